@@ -1,0 +1,1 @@
+"""Loans, instructions, events and the trading-day cycle: no I/O and no clock."""

@@ -1,0 +1,267 @@
+"""What the monitor tells the world. Money is in currency units, exact to the cent.
+
+A `ratio` is collateral over debt, and is null where nothing is owed. Fields that do not apply are left out.
+"""
+
+import datetime as dt
+import hashlib
+from typing import Any, Literal, get_args
+
+import msgspec
+from msgspec import Struct
+
+
+class BaseEvent(Struct, frozen=True, kw_only=True, gc=False, omit_defaults=True, tag_field="type"):
+    seq: int
+    id: str
+    date: dt.date
+    account: str | None = None
+    loan: str | None = None
+    symbol: str | None = None
+
+    @property
+    def type(self) -> str:
+        return str(self.__struct_config__.tag)
+
+
+class _Position(BaseEvent, frozen=True, kw_only=True):
+    """An event that gives the loan's own shares, cash and debt after it."""
+
+    shares: int
+    cash: float
+    debt: float
+
+
+class LoanOpened(_Position, frozen=True, kw_only=True, tag="loan_opened"):
+    """A loan was booked. `required_ratio` is in force from the day after `opened`."""
+
+    opened: dt.date
+    price: float
+    term: int
+    required_ratio: float
+    adequate: bool
+    reason: str
+    blind: bool
+
+
+class InstructionApplied(_Position, frozen=True, kw_only=True, tag="instruction_applied"):
+    """A deposit, withdrawal, part repayment, pledge, release or extension took effect."""
+
+    instruction: str
+    kind: str
+    term: int
+    pledged: dict[str, int]
+    amount: float | None = None
+
+
+class InstructionRejected(BaseEvent, frozen=True, kw_only=True, tag="instruction_rejected"):
+    """A stored instruction or action could not be applied. `reason` starts with the field at fault."""
+
+    instruction: str
+    kind: str
+    reason: str
+
+
+class CorporateAction(BaseEvent, frozen=True, kw_only=True, tag="corporate_action"):
+    """A loan's holding of `symbol` changed. `implied` means that only `prev_close` told of it."""
+
+    ex_date: dt.date
+    dividend: float
+    split: float
+    implied: bool
+    previous_shares: int
+    shares: int
+    cash_added: float
+    pledged: bool = False
+
+
+class _Margin(BaseEvent, frozen=True, kw_only=True):
+    """Under account scope with several loans, `loans` lists them in place of loan, symbol and price."""
+
+    price: float | None
+    ratio: float | None
+    required_ratio: float
+    remaining_margin: float
+    stale: bool = False
+    loans: list[str] | None = None
+
+
+class MarginWarning(_Margin, frozen=True, kw_only=True, tag="margin_warning"):
+    """The ratio entered the warning band. `top_up` would lift it out."""
+
+    top_up: float
+
+
+class MarginCall(_Margin, frozen=True, kw_only=True, tag="margin_call"):
+    """The remaining margin is gone. Paying `top_up` by `due` cures the call at today's prices."""
+
+    top_up: float
+    due: dt.date
+    cause: Literal["price", "ratio"]
+
+
+class CallCured(_Margin, frozen=True, kw_only=True, tag="call_cured"):
+    """A call ended without a sale."""
+
+    cause: Literal["payment", "price"]
+
+
+class Liquidation(BaseEvent, frozen=True, kw_only=True, tag="liquidation"):
+    """A simulated sale of `shares` of `symbol`.
+
+    When it ends the loan, `result` is what is left after the debt; below 0 it is the broker's loss, unless
+    it was `carried_to` another loan of the account. A `partial` sale only pays down debt: its `result` is
+    0, and `repaid` says how much went to each loan.
+    """
+
+    price: float
+    shares: int
+    result: float
+    reason: Literal["margin_call", "delisted"]
+    partial: bool = False
+    repaid: dict[str, float] | None = None
+    carried_to: str | None = None
+
+
+class LiquidationDeferred(BaseEvent, frozen=True, kw_only=True, tag="liquidation_deferred"):
+    """A sale that is due could not be made today. It is tried again at each close."""
+
+    reason: Literal["suspended", "limit_down", "unconfirmed_price"]
+    price: float
+    due: dt.date
+
+
+class _Ended(_Position, frozen=True, kw_only=True):
+    """`result` is the collateral less the debt."""
+
+    price: float
+    result: float
+
+
+class LoanMatured(_Ended, frozen=True, kw_only=True, tag="loan_matured"):
+    """A loan reached its term with no call open."""
+
+
+class LoanRepaid(_Ended, frozen=True, kw_only=True, tag="loan_repaid"):
+    """The client paid all of the debt."""
+
+    instruction: str
+
+
+class LoanRatio(Struct, frozen=True, gc=False):
+    loan: str
+    ratio: float
+    previous: float
+    reason: str
+    blind: bool
+
+
+class RatioChanged(BaseEvent, frozen=True, kw_only=True, tag="ratio_changed"):
+    """The account's debt-weighted ratio from the next trading day, and the loans whose ratio moved."""
+
+    required_ratio: float
+    previous: float
+    loans: list[LoanRatio]
+
+
+class PriceAnomaly(BaseEvent, frozen=True, kw_only=True, tag="price_anomaly"):
+    """A close moved too far for any known action. If `held`, its calls wait for a `confirm`."""
+
+    price: float
+    reference: float
+    move: float
+    held: bool
+
+
+class DayClosed(BaseEvent, frozen=True, kw_only=True, tag="day_closed"):
+    """The last event of a day. `settings` is the fingerprint of the rules that it was closed under.
+
+    `stale` lists the symbols with loans that did not trade, and `held` those that wait for a `confirm`.
+    A day closed before it was complete says so in `missing`.
+    """
+
+    settings: str
+    traded: int
+    open_loans: int
+    calls: int
+    liquidations: int
+    stale: list[str]
+    held: list[str] | None = None
+    missing: str | None = None
+
+
+class Outcome(Struct, frozen=True):
+    """The events that a loan had on the corrected day, and those that it would have had."""
+
+    loan: str
+    account: str
+    was: list[str]
+    would_be: list[str]
+
+
+class CloseCorrected(BaseEvent, frozen=True, kw_only=True, tag="close_corrected"):
+    """A close of a closed day changed. Events already sent stand.
+
+    `loans` names those whose outcome that day would differ, and `outcomes` says how. If the day is too
+    old to run again, `exact` is false and `loans` names every loan that was then open on the symbol.
+    """
+
+    previous: float | None
+    close: float | None
+    loans: list[str]
+    outcomes: list[Outcome]
+    exact: bool
+    more_loans: int = 0
+
+
+class FeedLate(BaseEvent, frozen=True, kw_only=True, tag="feed_late"):
+    """The cut-off of a trading day passed with no closes at all."""
+
+    last_day: dt.date | None
+
+
+Event = (
+    LoanOpened
+    | InstructionApplied
+    | InstructionRejected
+    | CorporateAction
+    | MarginWarning
+    | MarginCall
+    | CallCured
+    | Liquidation
+    | LiquidationDeferred
+    | LoanMatured
+    | LoanRepaid
+    | RatioChanged
+    | PriceAnomaly
+    | DayClosed
+    | CloseCorrected
+    | FeedLate
+)
+EVENT_TYPES: dict[str, type[Event]] = {kind.__struct_config__.tag: kind for kind in get_args(Event)}
+
+encode_event = msgspec.json.Encoder().encode
+_decoder: msgspec.json.Decoder[Event] = msgspec.json.Decoder(Event)
+decode_event = _decoder.decode
+
+
+class Recorder:
+    """Numbers one date's events and gives each an id that depends on what it is about, not on `seq`."""
+
+    def __init__(self, date: dt.date, last_seq: int, scope: str = "") -> None:
+        self.date = date
+        self.last_seq = last_seq
+        self._stem = f"{scope}\0{date}\0"
+        self._events: list[Event] = []
+
+    def add(self, kind: type[Event], subject: str, **fields: Any) -> None:
+        """`subject` tells this event from every other of its kind and date."""
+        key = f"{self._stem}{kind.__struct_config__.tag}\0{subject}"
+        self.last_seq += 1
+        digest = hashlib.blake2b(key.encode(), digest_size=12).hexdigest()
+        self._events.append(kind(seq=self.last_seq, id=digest, date=self.date, **fields))
+
+    def take(self) -> list[Event]:
+        """The events added since the last call."""
+        events, self._events = self._events, []
+        return events

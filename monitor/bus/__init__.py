@@ -1,0 +1,1 @@
+"""MQTT: the wire format, the client, the embedded broker, the feeder and the subscriber."""

@@ -1,0 +1,72 @@
+"""The payloads on the wire, apart from instructions, actions and events."""
+
+import datetime as dt
+from typing import Annotated, Literal
+
+from msgspec import Meta, Raw, Struct
+
+from monitor import limits
+from monitor.book.instructions import Name, Symbol
+
+Price = Annotated[float, Meta(ge=0, le=limits.PRICE)]
+Count = Annotated[int, Meta(ge=0, le=10**9)]
+Seq = Annotated[int, Meta(ge=0, le=2**62)]
+
+
+class Close(Struct, frozen=True, gc=False, omit_defaults=True):
+    """A close of 0 or null is a suspension."""
+
+    symbol: Symbol
+    close: Price | None
+    prev_close: Price | None = None
+    volume: Annotated[float, Meta(ge=0, le=1e18)] | None = None
+
+
+class ClosesMessage(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Some or all of a day's closes. The day closes once it holds `total` symbols and `previous` has closed."""
+
+    id: Name
+    date: dt.date
+    total: Annotated[int, Meta(ge=1, le=10**9)] | None = None
+    previous: dt.date | None = None
+    closes: Annotated[list[Close], Meta(min_length=1)]
+
+
+class Receipt(Struct, frozen=True, gc=False):
+    """Sent after the commit. `id` is null if the message was too broken to have one."""
+
+    id: str | None
+    status: Literal["stored", "duplicate", "rejected"]
+    reason: str | None = None
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    """Retained. `seq` is the last event published. The last will has `online` false."""
+
+    online: bool
+    last_day: dt.date | None = None
+    seq: int = 0
+    book: str | None = None
+
+
+class CatchUpRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Asks the daemon for the events after `after`, to be sent to `catchup/<reply>`."""
+
+    reply: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z")]
+    after: Seq
+    accounts: Annotated[list[Name], Meta(max_length=500)] = []
+    types: Annotated[list[Name], Meta(max_length=50)] = []
+
+
+class CatchUpPage(Struct, frozen=True, kw_only=True):
+    """Every matching event with `after` < `seq` <= `through`. Ask again until `through` reaches `last_seq`.
+
+    Events before `first_seq` were pruned. `book` names the store, so that a position is not applied to another.
+    """
+
+    after: int
+    through: int
+    first_seq: int
+    last_seq: int
+    book: str
+    events: list[Raw]

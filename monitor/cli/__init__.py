@@ -1,0 +1,69 @@
+"""The command line. Commands import what they need when they run, so that `--help` is quick."""
+
+import os
+import sys
+from importlib import import_module
+
+import typer
+
+from monitor.errors import InputError, MonitorError
+
+# Help panel -> command -> "module:function"
+COMMANDS = {
+    "Try it": {"demo": "demo:demo"},
+    "Run the service": {
+        "run": "daemon:run",
+        "import": "daemon:import_history",
+        "feed": "feed:feed",
+        "watch": "watch:watch",
+    },
+    "Operate it": {
+        "status": "operate:status",
+        "events": "operate:events",
+        "rejected": "operate:rejected",
+        "settings": "operate:settings_in_force",
+        "close-day": "operate:close_day",
+        "holiday": "operate:holiday",
+        "stress": "stress:stress",
+        "verify": "upkeep:verify",
+        "backup": "upkeep:backup",
+        "restore": "upkeep:restore",
+        "prune": "upkeep:prune",
+    },
+    "Research": {
+        "closes": "closes:closes",
+        "replay": "replay:replay",
+        "quote": "quote:quote",
+        "study": "study:study",
+        "backtest": "backtest:backtest",
+    },
+    "Prove it": {"bench": "bench:bench", "faults": "faults:faults"},
+}
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+    @app.callback()
+    def about() -> None:
+        """Watch margin loans: calls, simulated sales and active maintenance ratios."""
+
+    for panel, commands in COMMANDS.items():
+        for name, target in commands.items():
+            module, function = target.split(":")
+            try:
+                command = getattr(import_module(f"monitor.cli.{module}"), function)
+            except ModuleNotFoundError:
+                continue
+            app.command(name, rich_help_panel=panel)(command)
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()(prog_name="margin-monitor")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (MonitorError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

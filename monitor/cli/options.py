@@ -1,0 +1,83 @@
+"""Options that several commands share."""
+
+import datetime as dt
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from monitor.files.layout import Layout
+    from monitor.settings import Settings
+
+DEFAULT_DATA_DIR = Path("data")
+
+
+def _parse_date(text: str) -> dt.date:
+    try:
+        return dt.date.fromisoformat(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a date such as 2024-03-01") from None
+
+
+def date_option(name: str, text: str) -> Any:
+    return typer.Option(name, parser=_parse_date, metavar="DATE", help=text)
+
+
+Config = Annotated[
+    str | None,
+    typer.Option("--config", metavar="FILE", help="A settings file, or a profile: paper, sse, us."),
+]
+DataDir = Annotated[Path, typer.Option("--data-dir", metavar="DIR", help="The daemon's folder.")]
+Broker = Annotated[str | None, typer.Option("--broker", metavar="URL", help="mqtt://HOST:PORT or mqtts://…")]
+ClosesPath = Annotated[
+    Path, typer.Option("--closes", metavar="PATH", help="A price file or a folder of them.")
+]
+LoansPath = Annotated[Path | None, typer.Option("--loans", metavar="FILE", help="A table of loans to open.")]
+InstructionsPath = Annotated[
+    Path | None, typer.Option("--instructions", metavar="FILE", help="Instructions as JSON Lines.")
+]
+ActionsPath = Annotated[Path | None, typer.Option("--actions", metavar="FILE", help="Corporate actions.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
+From = Annotated[dt.date | None, date_option("--from", "The first day.")]
+To = Annotated[dt.date | None, date_option("--to", "The last day.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+_FILES = "Reading files"
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="MEANING=HEADER", help="Name a column: close='Adj Close'.", rich_help_panel=_FILES
+    ),
+]
+DateFormat = Annotated[
+    str | None, typer.Option("--date-format", help="Such as %d/%m/%Y.", rich_help_panel=_FILES)
+]
+Decimal = Annotated[
+    str | None, typer.Option("--decimal", help="The decimal mark: . or ,", rich_help_panel=_FILES)
+]
+Encoding = Annotated[
+    str | None, typer.Option("--encoding", help="Such as gbk or cp1252.", rich_help_panel=_FILES)
+]
+
+
+def settings_from(config: str | None, broker: str | None = None) -> "Settings":
+    from monitor.settings import load_settings
+
+    settings = load_settings(config)
+    return settings.changed(broker={"url": broker}) if broker else settings
+
+
+def layout_from(
+    settings: "Settings",
+    columns: list[str] | None,
+    date_format: str | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> "Layout":
+    from monitor.files.layout import Layout
+    from monitor.market.calendars import Calendar
+
+    return Layout.from_options(
+        columns or [], date_format, decimal, encoding, Calendar(settings.market).timezone
+    )

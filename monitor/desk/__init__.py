@@ -1,0 +1,1 @@
+"""The margin desk: the web page, the HTTP API and stress tests."""

@@ -1,0 +1,14 @@
+"""Fixed bounds on what one input may hold, set well above real use."""
+
+ID_LENGTH = 128
+SYMBOL_LENGTH = 64
+NESTING_DEPTH = 8
+TERM_DAYS = 2_600
+SHARES = 10**12
+PRICE = 1e9
+# In cents this is far below 2**53, so float64 holds every whole amount exactly.
+AMOUNT = 1e12
+RATIO = 10.0
+SPLIT = 10_000.0
+FIRST_YEAR = 1900
+LAST_YEAR = 2199

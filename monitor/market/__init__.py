@@ -1,0 +1,1 @@
+"""Prices, corporate actions and calendars."""

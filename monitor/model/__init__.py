@@ -1,0 +1,1 @@
+"""Chains, CPNR and ratio policies: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Replay, the paper's study, backtests and their reports."""

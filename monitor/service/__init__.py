@@ -1,0 +1,1 @@
+"""The daemon: wiring, intake, schedule and health."""

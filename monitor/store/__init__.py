@@ -1,0 +1,1 @@
+"""The inbox, journal, book, events and outbox, in SQLite or PostgreSQL."""
