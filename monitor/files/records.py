@@ -1,0 +1,247 @@
+"""JSON to checked records, for instruction files and for the wire alike."""
+
+import datetime as dt
+import difflib
+import hashlib
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct, inspect
+
+from monitor import limits
+from monitor.book.instructions import KINDS, Instruction
+from monitor.errors import InputError
+from monitor.files.text import CONTROL, shown
+from monitor.files.timestamps import local_date
+from monitor.market.closes import LEAST_PRICE
+from monitor.market.symbols import canonical_symbol
+
+T = TypeVar("T", bound=Struct)
+Cleaner = Callable[[Any, dt.tzinfo | None], Any]
+
+_KINDS = {str(kind.__struct_config__.tag): kind for kind in KINDS}
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[{]}"))
+_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([Tt ]\d\d:\d\d.{0,24})?", re.ASCII)
+_PLAIN_WORDS = {
+    "`int`": "a whole number",
+    "`float`": "a number",
+    "`str`": "text",
+    "`bool`": "true or false",
+    "`array`": "a list",
+    "`object`": "an object",
+}
+
+
+class _FieldError(Exception):
+    """A wrong value. The path to it is built as the error rises, so that good values pay nothing for it."""
+
+    def __init__(self, cause: str, path: str = "") -> None:
+        self.cause, self.path = cause, path
+
+
+def parse_json(data: bytes | str) -> object:
+    """Parse JSON strictly, but let NaN and infinities through so that `to_record` can name their field."""
+    try:
+        raw = data.encode() if isinstance(data, str) else bytes(data)
+        text = raw.decode("utf-8-sig")
+        if _depth(raw) > limits.NESTING_DEPTH:
+            raise InputError(f"JSON is nested more than {limits.NESTING_DEPTH} deep")
+        value = json.loads(text, object_pairs_hook=_object)
+        if _SURROGATE.search(text):
+            json.dumps(value, ensure_ascii=False).encode()
+    except InputError:
+        raise
+    except UnicodeEncodeError:
+        raise InputError("not valid JSON: the text holds a lone surrogate") from None
+    except UnicodeDecodeError as error:
+        raise InputError(f"not valid JSON: byte {error.start + 1} is not UTF-8") from None
+    except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at")
+        raise InputError(f"not valid JSON: {cause} at character {error.pos + 1}") from None
+    except ValueError:
+        raise InputError("not valid JSON: a number has too many digits") from None
+    return value
+
+
+def to_record(value: object, kind: type[T], timezone: dt.tzinfo | None = None) -> T:
+    """Check a parsed object and make it a `kind`. The text of an error starts with the field."""
+    unnamed = isinstance(value, dict) and "id" in kind.__struct_fields__ and value.get("id") is None
+    if unnamed and isinstance(value, dict):
+        value = {**value, "id": "-"}
+    try:
+        record = msgspec.convert(_cleaner_of(kind)(value, timezone), kind)
+    except _FieldError as error:
+        raise InputError(f"{error.path}: {error.cause}".removeprefix(".").removeprefix(": ")) from None
+    except msgspec.ValidationError as error:
+        raise InputError(describe_invalid(error)) from None
+    return msgspec.structs.replace(record, id=content_id(msgspec.json.encode(record))) if unnamed else record
+
+
+def to_instruction(value: object, timezone: dt.tzinfo | None = None) -> Instruction:
+    if not isinstance(value, dict):
+        raise InputError("an instruction must be a JSON object")
+    tag = value.get("type")
+    if not isinstance(tag, str) or tag not in _KINDS:
+        found = "missing; give" if tag is None else f"{shown(tag)} is not"
+        raise InputError(f"type: {found} one of {', '.join(_KINDS)}")
+    instruction: Instruction = to_record(value, _KINDS[tag], timezone)
+    return instruction
+
+
+def content_id(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def describe_invalid(error: msgspec.ValidationError) -> str:
+    """Turn msgspec's "Expected `int` >= 1 - at `$.shares`" into "shares: expected a whole number >= 1"."""
+    cause, _, path = str(error).partition(" - at `$")
+    cause = re.sub(r"`(\w+) \| null`", r"`\1`", cause[:1].lower() + cause[1:])
+    for name, words in _PLAIN_WORDS.items():
+        cause = cause.replace(name, words)
+    cause = re.sub(r"(?<=\d)\.0\b", "", cause).replace("`", "")
+    return f"{path.rstrip('`').removeprefix('.')}: {cause}".removeprefix(": ")
+
+
+def _depth(raw: bytes) -> int:
+    """How deep the brackets outside strings go, found without recursion."""
+    outside = b"".join(raw.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2])
+    return max(accumulate(memoryview(outside.translate(_STEPS, _NOT_BRACKETS)).cast("b")), default=0)
+
+
+def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        raise InputError(f"{_key_name(key)}: the key is given twice")
+    return fields
+
+
+def _key_name(key: object) -> str:
+    return key if isinstance(key, str) and key.isidentifier() and len(key) <= 60 else shown(key)
+
+
+@cache
+def _cleaner_of(kind: type[Struct]) -> Cleaner:
+    return _cleaner("", inspect.type_info(kind))
+
+
+def _cleaner(name: str, kind: inspect.Type) -> Cleaner:
+    """What to do to a field before msgspec checks its type and bounds."""
+    match kind:
+        case inspect.UnionType(types=(first, *_)):
+            return _cleaner(name, first)
+        case inspect.StructType():
+            cleaners = {field.encode_name: _cleaner(field.name, field.type) for field in kind.fields}
+            if kind.tag_field:
+                cleaners[kind.tag_field] = _text
+            required = [field.encode_name for field in kind.fields if field.required]
+            return partial(_struct, cleaners, required, kind.forbid_unknown_fields)
+        case inspect.ListType():
+            return partial(_list, _cleaner(name, kind.item_type))
+        case inspect.DateType():
+            return _date
+        case inspect.IntType():
+            return _whole_number
+        case inspect.FloatType():
+            return _volume if name == "volume" else _number
+    return _symbol if name == "symbol" else _text
+
+
+def _struct(
+    cleaners: dict[str, Cleaner], required: list[str], closed: bool, value: Any, timezone: dt.tzinfo | None
+) -> Any:
+    if not isinstance(value, dict):
+        raise _FieldError("expected a JSON object")
+    fields = {}
+    for key, item in value.items():
+        try:
+            if key in cleaners:
+                fields[key] = cleaners[key](item, timezone)
+                continue
+            # Feeds may send more than is asked for, but a misspelt `prev_close` would hide an ex-date.
+            meant = _meant(str(key)[:60], tuple(cleaners))
+            if meant and meant not in value:
+                raise _FieldError(f"unknown field; did you mean {meant}?")
+            if closed:
+                raise _FieldError(f"unknown field; the fields are {', '.join(cleaners)}")
+        except _FieldError as error:
+            raise _FieldError(error.cause, f".{_key_name(key)}{error.path}") from None
+    for key in required:
+        if key not in fields:
+            raise _FieldError("missing", f".{key}")
+    return fields
+
+
+@lru_cache(maxsize=1024)
+def _meant(key: str, names: tuple[str, ...]) -> str | None:
+    return next(iter(difflib.get_close_matches(key.lower(), names, 1, 0.8)), None)
+
+
+def _list(clean: Cleaner, value: Any, timezone: dt.tzinfo | None) -> Any:
+    if not isinstance(value, list):
+        return value
+    items: list[object] = []
+    try:
+        for item in value:
+            items.append(clean(item, timezone))
+    except _FieldError as error:
+        raise _FieldError(error.cause, f"[{len(items)}]{error.path}") from None
+    return items
+
+
+def _date(value: Any, timezone: dt.tzinfo | None) -> Any:
+    if value is None or isinstance(value, dt.date):
+        return value
+    try:
+        if not (isinstance(value, str) and _ISO_DATE.fullmatch(value)):
+            raise ValueError
+        moment = dt.datetime.fromisoformat(value.upper())
+    except ValueError:
+        raise _FieldError(f"{shown(value)} is not a date such as 2024-03-01, or a timestamp") from None
+    try:
+        return local_date(moment, timezone)
+    except ValueError as error:
+        raise _FieldError(f"{shown(value)} {error}") from None
+
+
+def _number(value: Any, _: object) -> Any:
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            raise _FieldError(f"{value} is not a finite number")
+    elif isinstance(value, int) and abs(value) >= 2**63:
+        raise _FieldError("the number is too large")
+    return value
+
+
+def _volume(value: Any, _: object) -> Any:
+    # Some feeds write no volume as a denormal such as 5.9e-39.
+    return 0.0 if isinstance(value, float) and 0 < value < LEAST_PRICE else _number(value, _)
+
+
+def _whole_number(value: Any, _: object) -> Any:
+    if isinstance(_number(value, _), float):
+        if not value.is_integer():
+            raise _FieldError(f"{value} is not a whole number")
+        return _number(int(value), _)
+    return value
+
+
+def _text(value: Any, _: object) -> Any:
+    if isinstance(value, str) and CONTROL.search(value):
+        raise _FieldError(f"{shown(value)} holds a control character")
+    return value
+
+
+def _symbol(value: Any, _: object) -> Any:
+    if isinstance(_text(value, _), str) and len(value) <= 2 * limits.SYMBOL_LENGTH:
+        return canonical_symbol(value)
+    return value

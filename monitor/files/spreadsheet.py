@@ -1,0 +1,63 @@
+"""CSV that is safe to open in a spreadsheet."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from monitor.errors import InputError
+
+Rows = Iterable[Sequence[object]]
+
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?%?")
+
+
+def format_price(value: float | None) -> str:
+    """At least two decimals, and more only where the price has them. No price is an empty string."""
+    if value is None or not math.isfinite(value):
+        return ""
+    # numpy prints a float32 by its own precision, so that 8.2 is not 8.199999809.
+    number = float(str(value)) + 0.0
+    # Arithmetic leaves noise in the last digits: 8.2 * 3 is 24.599999999999998.
+    tidy = float(f"{number:.10g}")
+    if abs(tidy - number) <= 4 * math.ulp(number):
+        number = tidy
+    text = repr(number)
+    whole, _, fraction = (np.format_float_positional(number) if "e" in text else text).partition(".")
+    return f"{whole}.{fraction:0<2}"
+
+
+def csv_bytes(header: Sequence[str], rows: Rows, *, bom: bool = True) -> bytes:
+    """UTF-8 CSV. Excel needs the byte-order mark to read names that are not ASCII; programs may not want it.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. None and NaN are empty cells.
+    """
+    out = io.StringIO()
+    writer = csv.writer(out)
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    return out.getvalue().encode("utf-8-sig" if bom else "utf-8", "replace")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Rows, *, bom: bool = True) -> None:
+    data = csv_bytes(header, rows, bom=bom)
+    try:
+        Path(path).write_bytes(data)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def inert(text: str) -> str:
+    """Text that no spreadsheet takes for a formula. An amount such as -12.50 is left a number."""
+    return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float | np.floating):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | np.integer) else inert(str(value))
