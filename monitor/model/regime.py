@@ -1,0 +1,112 @@
+"""The `regime` policy: the least ratio whose CPNR on the regime chain meets the target."""
+
+import math
+
+import numpy as np
+
+from monitor.model.policy import (
+    Curve,
+    Decisions,
+    Exposures,
+    Flags,
+    Floats,
+    Ints,
+    Reason,
+    Session,
+    Windows,
+    flat_decisions,
+    ratio_grid,
+)
+from monitor.model.regime_chain import GAPS, RegimeChain
+from monitor.model.regime_tracker import RegimeTracker
+from monitor.rules import Rules
+
+# Moves are pooled, so a new symbol needs only enough closes to show its own volatility.
+OWN_CLOSES = 20
+
+
+class RegimePolicy:
+    """A loan's ratio depends on its symbol's regime and limit, and on the share of its debt that cash covers."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._ratios = ratio_grid(rules.margin.floor, rules.margin.cap)
+        self._tracker = RegimeTracker()
+        self._tables: dict[float, Floats] = {}
+
+    def observe(self, session: Session) -> None:
+        fitted = self._tracker.counts
+        self._tracker.observe(session)
+        if self._tracker.counts is not fitted:
+            self._tables.clear()
+
+    def decide(self, history: Windows, loans: Exposures) -> Decisions:
+        decisions = flat_decisions(self._rules.margin, len(loans.symbol), Reason.SHORT_HISTORY)
+        known = self._has_history(loans.symbol)
+        uncovered = _uncovered(loans)[known]
+        growth = self._least_growth(loans.symbol[known])
+        # With the whole debt covered by cash no sale can lose, whatever the chain says.
+        needed = 1 + uncovered * np.where(uncovered > 0, growth, 0)
+        place = np.searchsorted(self._ratios, needed)
+        decisions.ratio[known] = self._ratios[np.minimum(place, len(self._ratios) - 1)]
+        decisions.reason[known] = np.select(
+            [place == 0, place == len(self._ratios)], [Reason.FLOOR, Reason.CAP], Reason.MODEL
+        )
+        return decisions
+
+    def curve(self, history: Windows, loan: Exposures) -> Curve | None:
+        if not self._has_history(loan.symbol)[0]:
+            return None
+        symbol, uncovered = loan.symbol[0], _uncovered(loan)[0]
+        limit, regime = (self._tracker.symbols[name][symbol] for name in ("limit", "regime"))
+        cpnr = np.zeros(len(self._ratios))
+        if uncovered > 0:
+            place = np.searchsorted(1 + uncovered * self._growths(), self._ratios, side="right") - 1
+            cpnr = self._table(limit)[regime, place]
+
+        barrier = (self._ratios * loan.debt[0] - loan.cash[0]) / loan.shares[0]
+        possible = barrier > 0
+        distance = np.log(loan.price[0] / barrier[possible]) / self._tracker.long_run_volatility
+        by_state = self._chain(limit).call_probability(int(loan.days_left[0]))
+        by_distance = by_state[regime, int(self._tracker.after_jolt(loan.symbol)[0])]
+        calls = np.zeros(len(self._ratios))
+        calls[possible] = np.interp(distance, GAPS, by_distance, left=1)
+        return Curve(self._ratios.copy(), np.where(possible, cpnr, np.nan), calls)
+
+    def _has_history(self, symbols: Ints) -> Flags:
+        least = self._rules.markov.min_history
+        closes = self._tracker.symbols["closes"]
+        enough = np.append(closes >= min(OWN_CLOSES, least), False) & (self._tracker.days >= least)
+        known: Flags = enough[np.minimum(symbols, len(closes))]
+        return known
+
+    def _least_growth(self, symbols: Ints) -> Floats:
+        """For each of `symbols`, the least of `_growths` that meets the target; infinite if none does."""
+        limits, regimes = self._tracker.symbols["limit"], self._tracker.symbols["regime"]
+        growths = np.append(self._growths(), np.inf)
+        by_symbol = np.zeros(len(limits))
+        wanted = np.bincount(symbols, minlength=len(limits)) > 0
+        for limit in np.unique(limits[wanted]):
+            # CPNR never rises with the gap, so the count of misses is the place of the first gap that meets it.
+            misses = (self._table(limit) > self._rules.margin.target_cpnr).sum(axis=1)
+            by_symbol[limits == limit] = growths[misses][regimes[limits == limit]]
+        return by_symbol[symbols]
+
+    def _growths(self) -> Floats:
+        """By how much of itself the loss barrier lies under the call barrier, at each of GAPS."""
+        return np.expm1(GAPS * self._tracker.long_run_volatility)
+
+    def _chain(self, limit: float) -> RegimeChain:
+        fall = -math.log1p(-limit) / self._tracker.long_run_volatility if limit else math.inf
+        return RegimeChain(self._tracker.counts, fall)
+
+    def _table(self, limit: float) -> Floats:
+        if limit not in self._tables:
+            sale = self._rules.liquidation
+            self._tables[limit] = self._chain(limit).cpnr(1 + sale.grace_days, sale.fill == "next_tradable")
+        return self._tables[limit]
+
+
+def _uncovered(loans: Exposures) -> Floats:
+    """The share of the debt that the shares must pay. Call barrier / loss barrier = 1 + (ratio - 1) / this."""
+    return np.maximum(1 - loans.cash / loans.debt, 0)
