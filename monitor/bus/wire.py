@@ -1,0 +1,95 @@
+"""Payloads from the input topics to checked records, or to refusals that say why."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+import msgspec
+
+from monitor import limits
+from monitor.book.instructions import Instruction
+from monitor.bus.messages import Close, ClosesMessage
+from monitor.bus.topics import InputKind
+from monitor.errors import InputError
+from monitor.files.records import parse_json, to_instruction, to_record
+from monitor.files.text import CONTROL
+from monitor.market.actions import Action
+
+Record = ClosesMessage | Instruction | Action
+
+REASON_LENGTH = 400
+# A megabyte of `[0,0,…]` must not turn into half a million stored refusals and receipts.
+NAMELESS_REFUSALS = 100
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """`id` is the sender's own, if it gave a usable one. `reason` starts with the field at fault."""
+
+    id: str | None
+    reason: str
+
+
+def decode(kind: InputKind, payload: bytes, timezone: ZoneInfo, max_bytes: int) -> list[Record | Refusal]:
+    """One item for the message, or for each element if it is a list. Never raises."""
+    if len(payload) > max_bytes:
+        reason = f"payload: longer than limits.message_bytes ({max_bytes}); send it in several messages"
+        return [_refusal(_Head.id_in(payload), reason)]
+    try:
+        value = parse_json(payload)
+    except InputError as error:
+        return [_refusal(_Head.id_in(payload), str(error))]
+    if value == []:
+        return [Refusal(None, "payload: the list is empty")]
+    items: list[Record | Refusal] = []
+    nameless = 0
+    for index, element in enumerate(value if isinstance(value, list) else [value]):
+        try:
+            items.append(_READERS[kind](element, timezone))
+        except InputError as error:
+            place = f" (item {index + 1} of the list)" if isinstance(value, list) else ""
+            refusal = _refusal(element.get("id") if isinstance(element, dict) else None, f"{error}{place}")
+            nameless += refusal.id is None
+            if refusal.id is not None or nameless <= NAMELESS_REFUSALS:
+                items.append(refusal)
+    if nameless > NAMELESS_REFUSALS:
+        items.append(Refusal(None, f"payload: {nameless - NAMELESS_REFUSALS} more bad items had no id"))
+    return items
+
+
+class _Head(msgspec.Struct):
+    id: str | None = None
+
+    @classmethod
+    def id_in(cls, payload: bytes) -> str | None:
+        """The id of a message refused whole, so that its sender hears why and stops resending."""
+        try:
+            return msgspec.json.decode(payload, type=cls).id
+        except (ValueError, RecursionError, msgspec.MsgspecError):
+            return None
+
+
+def _refusal(name: object, reason: str) -> Refusal:
+    usable = isinstance(name, str) and 0 < len(name) <= limits.ID_LENGTH and not CONTROL.search(name)
+    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in reason[:REASON_LENGTH])
+    return Refusal(str(name) if usable else None, printable[:REASON_LENGTH])
+
+
+def _closes(value: object, timezone: ZoneInfo) -> ClosesMessage:
+    message = to_record(value, ClosesMessage, timezone)
+    rows: dict[str, Close] = {}
+    for index, row in enumerate(message.closes):
+        if rows.setdefault(row.symbol, row) != row:
+            raise InputError(f"closes[{index}].symbol: {row.symbol} is given twice with different values")
+    if message.previous is not None and message.previous >= message.date:
+        raise InputError(f"previous: {message.previous} is not before the date, {message.date}")
+    if message.total is not None and message.total < len(rows):
+        raise InputError(f"total: {message.total} is less than the {len(rows)} symbols in this message")
+    return msgspec.structs.replace(message, closes=list(rows.values()))
+
+
+_READERS: dict[InputKind, Callable[[object, ZoneInfo], Record]] = {
+    "closes": _closes,
+    "instructions": to_instruction,
+    "actions": lambda value, timezone: to_record(value, Action, timezone),
+}
