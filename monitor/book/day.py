@@ -3,14 +3,11 @@
 import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 from monitor.book.instructions import Instruction
 from monitor.market.actions import Action
 from monitor.market.closes import Closes
-
-# What a day that was forced shut lacks: some of its own closes, or a whole day before it.
-Gap = Literal["closes", "day"]
+from monitor.market.market import Gap
 
 
 @dataclass(frozen=True)

@@ -109,9 +109,10 @@ class CallCured(_Margin, frozen=True, kw_only=True, tag="call_cured"):
 class Liquidation(BaseEvent, frozen=True, kw_only=True, tag="liquidation"):
     """A simulated sale of `shares` of `symbol`.
 
-    When it ends the loan, `result` is what is left after the debt; below 0 it is the broker's loss, unless
-    it was `carried_to` another loan of the account. A `partial` sale only pays down debt: its `result` is
-    0, and `repaid` says how much went to each loan.
+    `result` is what leaves the book once the debt is paid; below 0 it is the broker's loss. It is 0 when the
+    sale is `partial`, so that the loan goes on, and when the loan ends but its balance is `carried_to` another
+    loan of the account. Then `repaid` gives the fall in each loan's debt (below 0 for a shortfall taken over),
+    and `cash_added` is what was left once every debt was paid.
     """
 
     price: float
@@ -121,10 +122,12 @@ class Liquidation(BaseEvent, frozen=True, kw_only=True, tag="liquidation"):
     partial: bool = False
     repaid: dict[str, float] | None = None
     carried_to: str | None = None
+    cash_added: float = 0.0
+    pledged: bool = False
 
 
 class LiquidationDeferred(BaseEvent, frozen=True, kw_only=True, tag="liquidation_deferred"):
-    """A sale that is due could not be made today. It is tried again at each close."""
+    """A sale that is due could not be made. It is tried again at each close; a suspension is told once."""
 
     reason: Literal["suspended", "limit_down", "unconfirmed_price"]
     price: float

@@ -1,0 +1,152 @@
+"""A user's files, dealt out into trading days. Replay and the feeder both start here."""
+
+import datetime as dt
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar, overload
+
+import numpy as np
+import pandas as pd
+
+from monitor.book.day import Day
+from monitor.book.instructions import Instruction, Open, Pledge
+from monitor.errors import InputError
+from monitor.files.actions import read_actions
+from monitor.files.closes import read_closes
+from monitor.files.instructions import read_instructions
+from monitor.files.layout import Layout
+from monitor.files.loans import read_loans
+from monitor.market.actions import Action
+from monitor.market.calendars import Calendar
+from monitor.market.closes import Closes
+from monitor.market.days import date_of
+
+Dated = TypeVar("Dated", Instruction, Action)
+
+
+class Days(Sequence[Day]):
+    """Days that are each built when asked for, so that a long run holds one at a time."""
+
+    def __init__(self, dates: list[dt.date], build: Callable[[dt.date], Day]) -> None:
+        self.dates = dates
+        self._build = build
+
+    def __len__(self) -> int:
+        return len(self.dates)
+
+    def __iter__(self) -> Iterator[Day]:
+        return map(self._build, self.dates)
+
+    @overload
+    def __getitem__(self, index: int) -> Day: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Days": ...
+    def __getitem__(self, index: int | slice) -> "Day | Days":
+        if isinstance(index, slice):
+            return Days(self.dates[index], self._build)
+        return self._build(self.dates[index])
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`history` is the days before the start. What is dated after the last day, up to the end, is `later`."""
+
+    history: Days
+    days: Days
+    later_instructions: list[Instruction]
+    later_actions: list[Action]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`closes` is a table as `read_closes` gives it."""
+
+    closes: pd.DataFrame
+    instructions: Sequence[Instruction] = ()
+    actions: Sequence[Action] = ()
+
+    @property
+    def first_loan_date(self) -> dt.date | None:
+        return min((each.date for each in self.instructions if isinstance(each, Open)), default=None)
+
+    def check_symbols(self, where: object = "loans") -> None:
+        """A loan on a symbol with no prices could never be called."""
+        priced = set(self.closes["symbol"][self.closes["close"] > 0].unique())
+        for each in self.instructions:
+            if isinstance(each, Open | Pledge) and each.symbol not in priced:
+                some = ", ".join(sorted(priced)[:5]) + (", …" if len(priced) > 5 else "")
+                raise InputError(
+                    f"{where}: loan {each.loan}: symbol {each.symbol} has no prices; the closes hold {some}"
+                )
+
+    def schedule(
+        self, calendar: Calendar, start: dt.date | None = None, end: dt.date | None = None
+    ) -> Schedule:
+        """Give each instruction and action to the first day on or after its date."""
+        if start and end and start > end:
+            raise InputError(f"the first day, {start}, is after the last, {end}")
+        bounds = _rows_by_date(self.closes)
+        refused = [date_of(day) for day in bounds if not calendar.accepts(day)]
+        rows = {date_of(day): span for day, span in bounds.items() if calendar.accepts(day)}
+        dates = [date for date in rows if end is None or date <= end]
+        first = 0 if start is None else bisect_left(dates, start)
+        instructions, later_instructions = _deal(self.instructions, dates[first:], end)
+        actions, later_actions = _deal(self.actions, dates, end)
+
+        symbols = self.closes["symbol"].astype("category").cat
+        names, codes = np.array(symbols.categories, object), symbols.codes.to_numpy()
+        columns = [self.closes[name].to_numpy(np.float64) for name in ("close", "prev_close", "volume")]
+
+        def build(date: dt.date) -> Day:
+            closes = Closes.of(names[codes[rows[date]]].tolist(), *(column[rows[date]] for column in columns))
+            return Day(date, closes, actions.get(date, ()), instructions.get(date, ()))
+
+        warnings = []
+        if refused := [date for date in refused if end is None or date <= end]:
+            some = ", ".join(map(str, refused[:5])) + (f" and {len(refused) - 5} more" if refused[5:] else "")
+            warnings.append(f"closes were left out on days when {calendar.name} did not trade: {some}")
+        history, days = Days(dates[:first], build), Days(dates[first:], build)
+        return Schedule(history, days, later_instructions, later_actions, warnings)
+
+
+def read_inputs(
+    closes: Path,
+    loans: Path | None = None,
+    instructions: Path | None = None,
+    actions: Path | None = None,
+    layout: Layout | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Inputs:
+    layout = layout or Layout()
+    opens: list[Instruction] = [*read_loans(loans, layout)] if loans else []
+    others = read_instructions(instructions, layout) if instructions else []
+    if clash := {each.id for each in opens} & {each.id for each in others}:
+        raise InputError(f"{instructions}: id {min(clash)} is also that of a loan in {loans}")
+    table = read_closes(closes, layout, progress)
+    Inputs(table, opens).check_symbols(loans)
+    Inputs(table, others).check_symbols(instructions)
+    return Inputs(table, opens + others, read_actions(actions, layout) if actions else [])
+
+
+def _rows_by_date(closes: pd.DataFrame) -> dict[int, slice]:
+    stamps = closes["date"].to_numpy()
+    starts = np.flatnonzero(np.append(True, stamps[1:] != stamps[:-1])[: len(stamps)])
+    days = stamps[starts].astype("datetime64[D]").astype(np.int64).tolist()
+    return dict(zip(days, map(slice, starts.tolist(), [*starts[1:].tolist(), len(stamps)]), strict=False))
+
+
+def _deal(
+    records: Sequence[Dated], dates: list[dt.date], end: dt.date | None
+) -> tuple[dict[dt.date, list[Dated]], list[Dated]]:
+    dealt: dict[dt.date, list[Dated]] = defaultdict(list)
+    later: list[Dated] = []
+    for record in records:
+        if (index := bisect_left(dates, record.date)) < len(dates):
+            dealt[dates[index]].append(record)
+        elif end is None or record.date <= end:
+            later.append(record)
+    return dealt, later

@@ -1,0 +1,84 @@
+"""Each symbol's latest traded closes, raw and adjusted for corporate actions."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor.market.closes import Floats
+
+Ints = NDArray[np.int64]
+
+# Even with a short model window, a loan opened in the past can find its opening price.
+_LEAST_KEPT = 800
+_NO_DAY = np.iinfo(np.int32).max
+
+
+def to_tick(prices: Floats, tick: float) -> Floats:
+    """Round half up, as exchanges do. Dividing last gives the same float as the written price."""
+    return np.floor(prices / tick + 0.5 + 1e-9) / (1 / tick)
+
+
+def differs(prev_close: Floats, last_close: Floats, tick: float) -> NDArray[np.bool_]:
+    """Whether the exchange's reference price shows an ex-date, rather than a vendor's rounding."""
+    return (prev_close > 0) & (np.abs(prev_close - last_close) > tick * 0.500001)
+
+
+def ex_factors(close: Floats, prev_close: Floats, tick: float) -> Floats:
+    """For each of one symbol's traded days, what it scales the closes before it by."""
+    factors = np.ones(len(close))
+    np.divide(prev_close[1:], close[:-1], out=factors[1:], where=differs(prev_close[1:], close[:-1], tick))
+    return factors
+
+
+def adjusted_closes(close: Floats, prev_close: Floats, tick: float) -> Floats:
+    """One symbol's traded closes in the terms of the last of them."""
+    later = np.append(ex_factors(close, prev_close, tick)[1:], 1.0)[: len(close)]
+    return _scaled(close, np.cumprod(later[::-1])[::-1], tick)
+
+
+def _scaled(close: Floats, factor: Floats, tick: float) -> Floats:
+    return np.where(factor == 1, close, np.maximum(to_tick(close * factor, tick), tick))
+
+
+class History:
+    """A ring of closes for each symbol, so memory does not grow with the days."""
+
+    def __init__(self, depth: int, tick: float) -> None:
+        self._depth, self._tick, self._kept = depth, tick, max(depth, _LEAST_KEPT)
+        self._close = np.zeros((0, self._kept))
+        self._factor = np.ones((0, self._kept))
+        self._day = np.zeros((0, self._kept), np.int32)
+        self._count = np.zeros(0, np.int64)
+
+    def make_room(self, symbols: int) -> None:
+        if symbols > len(self._count):
+            more = max(symbols - len(self._count), len(self._count) // 4)
+            self._close = np.pad(self._close, ((0, more), (0, 0)))
+            self._factor = np.pad(self._factor, ((0, more), (0, 0)), constant_values=1)
+            self._day = np.pad(self._day, ((0, more), (0, 0)), constant_values=_NO_DAY)
+            self._count = np.pad(self._count, (0, more))
+
+    def append(self, day: int, symbols: Ints, closes: Floats) -> None:
+        slots = self._count[symbols] % self._kept
+        self._close[symbols, slots] = closes
+        self._factor[symbols, slots] = 1
+        self._day[symbols, slots] = day
+        self._count[symbols] += 1
+
+    def scale(self, symbol: int, before_day: int, factor: float) -> None:
+        self._factor[symbol, self._day[symbol] < before_day] *= factor
+
+    def windows(self, symbols: Ints) -> tuple[Floats, Ints]:
+        """A row a symbol of its last `depth` adjusted closes, oldest first; and how many each holds."""
+        lengths = np.minimum(self._count[symbols], self._depth)
+        slots = ((self._count[symbols] - lengths)[:, None] + np.arange(self._depth)) % self._kept
+        slots += symbols[:, None] * self._kept
+        return _scaled(self._close.take(slots), self._factor.take(slots), self._tick), lengths
+
+    def trades(self, symbol: int) -> tuple[NDArray[np.int32], Floats]:
+        """The days that are kept and their raw closes, oldest first."""
+        order = np.argsort(self._day[symbol])[: self._count[symbol]]
+        return self._day[symbol, order], self._close[symbol, order]
+
+    def close_on(self, symbol: int, day: int) -> float | None:
+        found = self._close[symbol, self._day[symbol] == day]
+        return float(found[0]) if len(found) else None

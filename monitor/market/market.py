@@ -1,0 +1,218 @@
+"""The market as of the last day seen: each symbol's price, whether it trades, and its actions."""
+
+import copy
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor.market.actions import Action, Adjustment, intended_split
+from monitor.market.calendars import Calendar
+from monitor.market.closes import Closes, Floats, is_trade
+from monitor.market.days import date_of, day_of
+from monitor.market.history import History, Ints, differs, to_tick
+from monitor.market.names import Names
+from monitor.rules import MarketRules
+
+# What a day that was forced shut lacks: some of its own closes, or a whole day before it.
+Gap = Literal["closes", "day"]
+
+# Without a setting of its own, a move is an anomaly at this many times the price limit.
+_LIMITS_TO_AN_ANOMALY = 1.5
+
+_BOARD = np.dtype(
+    [
+        ("price", "f8"),  # the last traded close, adjusted for the actions since; NaN before the first
+        ("last_shown", "f8"),  # the last price in any row, traded or not
+        ("idle_days", "i8"),  # trading days since the last trade: 0 if it traded today
+        ("limit", "f8"),
+        ("limit_down", "?"),
+        ("announced", "?"),  # an action record has been applied since the last trade
+        ("unheard", "?"),  # the feed is known to have lost a close since the last trade
+    ],
+    align=True,
+)
+
+
+class Trades(NamedTuple):
+    """The symbols that traded on a day; the fields are those of `model.policy.Session`."""
+
+    symbol: Ints
+    close: Floats
+    reference: Floats
+    limit: Floats
+    limit_down: NDArray[np.bool_]
+    idle_days: Ints
+
+
+class Anomaly(NamedTuple):
+    symbol: int
+    price: float
+    reference: float
+
+
+@dataclass
+class Moves:
+    """What one day brought."""
+
+    elapsed_days: int
+    trades: Trades = field(init=False)
+    adjustments: list[Adjustment] = field(default_factory=list)
+    refused: list[tuple[Action, str]] = field(default_factory=list)
+    anomalies: list[Anomaly] = field(default_factory=list)
+
+
+class Market:
+    def __init__(self, rules: MarketRules, depth: int, symbols: Names) -> None:
+        self.rules = rules
+        self.calendar = Calendar(rules)
+        self.symbols = symbols
+        self.board = np.zeros(0, _BOARD)
+        self.history = History(depth, rules.tick)
+        self.days: list[int] = []
+        self.adjustments: dict[int, tuple[Adjustment, ...]] = {}
+        self._keeps_history = True
+
+    def fork(self) -> "Market":
+        """A market to try a day on. It reads this one's history and never writes to it."""
+        fork = copy.copy(self)
+        fork.board, fork.days, fork.adjustments = self.board.copy(), self.days[:], dict(self.adjustments)
+        fork._keeps_history = False
+        return fork
+
+    def priced(self, name: str) -> int | None:
+        """A symbol's number, if it has ever traded."""
+        symbol = self.symbols.find(name)
+        known = symbol is not None and symbol < len(self.board) and self.board["price"][symbol] > 0
+        return symbol if known else None
+
+    def marks(self) -> Floats:
+        """The price at which each symbol counts as collateral: a long suspension takes a haircut."""
+        long_idle = self.board["idle_days"] >= self.rules.stale_days
+        return self.board["price"] * np.where(long_idle, 1 - self.rules.stale_haircut, 1)
+
+    def trading_days_since(self, day: int) -> int:
+        if not self.calendar.follows_feed:
+            return self.calendar.sessions_between(day, self.days[-1])
+        before_the_data = self.calendar.sessions_between(day, self.days[0] - 1)
+        return before_the_data + len(self.days) - bisect_right(self.days, day)
+
+    def advance(self, day: int, closes: Closes, actions: Sequence[Action], gap: Gap | None) -> Moves:
+        """Take in the next trading day."""
+        symbols = self.symbols.numbers(closes.symbols)
+        self.symbols.numbers(sorted(action.symbol for action in actions))
+        self._make_room()
+        counted = self.days and not self.calendar.follows_feed
+        moves = Moves(max(1, self.calendar.sessions_between(self.days[-1], day)) if counted else 1)
+        self.days.append(day)
+
+        board = self.board
+        if gap is not None:
+            unheard = board["idle_days"] == 0
+            unheard[symbols] &= gap == "day"
+            board["unheard"] |= unheard
+        board["idle_days"] += moves.elapsed_days
+        board["limit_down"] = False
+        if self.rules.adjust:
+            self._announce(actions, moves)
+
+        earlier = (closes.prev_close, board["price"][symbols], board["last_shown"][symbols])
+        traded = is_trade(closes.close, closes.volume, *earlier)
+        shown = closes.close > 0
+        board["last_shown"][symbols[shown]] = closes.close[shown]
+        self._trade(day, symbols[traded], closes.close[traded], closes.prev_close[traded], moves)
+        return moves
+
+    def _make_room(self) -> None:
+        if names := self.symbols.names[len(self.board) :]:
+            new = np.zeros(len(names), _BOARD)
+            new["price"] = new["last_shown"] = np.nan
+            new["limit"] = [self.rules.limit_of(name) for name in names]
+            self.board = np.concatenate([self.board, new])
+            if self._keeps_history:
+                self.history.make_room(len(self.board))
+
+    def _announce(self, actions: Sequence[Action], moves: Moves) -> None:
+        """Apply action records. A dividend and a split with one ex-date may come as two records."""
+        ordered = sorted(actions, key=lambda action: (action.date, action.symbol, action.id))
+        for (date, name), group in groupby(ordered, key=lambda action: (action.date, action.symbol)):
+            symbol, ex_day, records = self.symbols.number(name), day_of(date), list(group)
+            dividends = {record.dividend for record in records} - {0}
+            splits = {intended_split(record.split) for record in records} - {1}
+            if len(dividends) > 1 or len(splits) > 1:
+                refusal = f"date: the records for {name} on {date} disagree, so none was applied"
+            else:
+                refusal = self._apply(
+                    symbol, ex_day, max(dividends, default=0.0), max(splits, default=1.0), moves
+                )
+            if refusal:
+                moves.refused += [(record, refusal) for record in records]
+
+    def _apply(self, symbol: int, ex_day: int, dividend: float, split: float, moves: Moves) -> str:
+        """Apply one announced action, or say why not. A repeat of one already applied is no fault."""
+        if (dividend, split) == (0, 1):
+            return ""
+        days, closes = self.history.trades(symbol) if self._keeps_history else (np.zeros(0), np.zeros(0))
+        since = int(np.searchsorted(days, ex_day))
+        is_late = since < len(days)
+        for applied in self.adjustments.get(symbol, ()):
+            if applied.implied and is_late and applied.ex_day == days[since]:
+                return f"date: prev_close already implied this action on {date_of(applied.ex_day)}"
+            if applied.ex_day == ex_day:
+                repeats = dividend in (0, applied.dividend) and split in (1, applied.split)
+                return "" if repeats else "date: another action with this symbol and date was applied"
+
+        line = self.board[symbol]
+        before = (float(closes[since - 1]) if since else np.nan) if is_late else float(line["price"])
+        if dividend >= before:
+            return f"dividend: {dividend:g} a share is no less than the last price, {before:g}"
+        if before > 0:
+            after = (before - dividend) / split
+            self.history.scale(symbol, ex_day, after / before)
+            if not is_late:
+                line["price"], line["announced"] = after, True
+        price = float(np.nan_to_num(line["price"]))
+        self._record(Adjustment(symbol, ex_day, dividend, split, price, implied=False), moves)
+        return ""
+
+    def _record(self, adjustment: Adjustment, moves: Moves) -> None:
+        self.adjustments[adjustment.symbol] = (*self.adjustments.get(adjustment.symbol, ()), adjustment)
+        moves.adjustments.append(adjustment)
+
+    def _trade(self, day: int, symbols: Ints, close: Floats, prev_close: Floats, moves: Moves) -> None:
+        board, tick = self.board, self.rules.tick
+        reference = board["price"][symbols]
+        if self.rules.adjust:
+            # After a lost close, prev_close differs because the price moved: no action may hide that move.
+            explained = board["announced"][symbols] | board["unheard"][symbols]
+            for row in np.flatnonzero(differs(prev_close, reference, tick) & ~explained):
+                symbol, before, after = int(symbols[row]), float(reference[row]), float(prev_close[row])
+                if self._keeps_history:
+                    self.history.scale(symbol, day, after / before)
+                self._record(Adjustment(symbol, day, 0.0, before / after, after, implied=True), moves)
+                reference[row] = after
+
+        limit = board["limit"][symbols]
+        official = np.where(prev_close > 0, prev_close, reference)
+        at_limit = close <= to_tick(official * (1 - limit), tick) + 1e-6 * close
+        limit_down = (limit > 0) & at_limit & (close < official)
+
+        expected = reference if self.rules.adjust else official
+        threshold = self.rules.anomaly_move or limit * _LIMITS_TO_AN_ANOMALY
+        far = (threshold > 0) & (np.abs(close / expected - 1) > threshold)
+        moves.anomalies = [
+            Anomaly(int(symbols[row]), float(close[row]), float(expected[row])) for row in np.flatnonzero(far)
+        ]
+
+        idle_days = np.where(reference > 0, board["idle_days"][symbols] - 1, 0)
+        moves.trades = Trades(symbols, close, reference, limit, limit_down, idle_days)
+        board["price"][symbols] = close
+        board["limit_down"][symbols] = limit_down
+        for name in ("idle_days", "announced", "unheard"):
+            board[name][symbols] = 0
+        if self._keeps_history:
+            self.history.append(day, symbols, close)

@@ -1,0 +1,37 @@
+"""Names as small numbers, so that columns can hold them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Names:
+    """Only ever grows, so a copy of the book can share it."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._numbers: dict[str, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, number: int | np.integer) -> str:
+        return self.names[number]
+
+    def find(self, name: str) -> int | None:
+        return self._numbers.get(name)
+
+    def number(self, name: str) -> int:
+        if (number := self._numbers.get(name)) is None:
+            self.names.append(name)
+            number = self._numbers[name] = len(self.names) - 1
+        return number
+
+    def numbers(self, names: Iterable[str]) -> NDArray[np.int64]:
+        known = self._numbers
+        return np.array([known[name] if name in known else self.number(name) for name in names], np.int64)
+
+    def of(self, numbers: NDArray[np.integer]) -> list[str]:
+        names = self.names
+        return [names[number] for number in numbers.tolist()]
