@@ -12,3 +12,6 @@ RATIO = 10.0
 SPLIT = 10_000.0
 FIRST_YEAR = 1900
 LAST_YEAR = 2199
+PLEDGED_SYMBOLS = 200
+# A list of loans or symbols in one event is cut or split here, so that any broker carries the message.
+LIST_BYTES = 300_000

@@ -5,10 +5,13 @@ A `ratio` is collateral over debt, and is null where nothing is owed. Fields tha
 
 import datetime as dt
 import hashlib
+from collections.abc import Iterator
 from typing import Any, Literal, get_args
 
 import msgspec
 from msgspec import Struct
+
+from monitor import limits
 
 
 class BaseEvent(Struct, frozen=True, kw_only=True, gc=False, omit_defaults=True, tag_field="type"):
@@ -248,6 +251,23 @@ _decoder: msgspec.json.Decoder[Event] = msgspec.json.Decoder(Event)
 decode_event = _decoder.decode
 
 
+def runs_that_fit(names: list[str], bytes_each: int = 3) -> Iterator[slice]:
+    """Cut a list into runs that each fit one event, given the bytes that go with each name."""
+    start = size = 0
+    if len(names) * (4 * limits.ID_LENGTH + bytes_each) > limits.LIST_BYTES:
+        for index, name in enumerate(names):
+            cost = len(encode_event(name)) + bytes_each
+            if size + cost > limits.LIST_BYTES:
+                yield slice(start, index)
+                start, size = index, 0
+            size += cost
+    yield slice(start, len(names))
+
+
+def as_many_as_fit(names: list[str], bytes_each: int = 3) -> list[str]:
+    return names[next(runs_that_fit(names, bytes_each))]
+
+
 class Recorder:
     """Numbers one date's events and gives each an id that depends on what it is about, not on `seq`."""
 
@@ -257,12 +277,20 @@ class Recorder:
         self._stem = f"{scope}\0{date}\0"
         self._events: list[Event] = []
 
-    def add(self, kind: type[Event], subject: str, **fields: Any) -> None:
+    def add(self, kind: type[Event], subject: str, /, **fields: Any) -> None:
         """`subject` tells this event from every other of its kind and date."""
-        key = f"{self._stem}{kind.__struct_config__.tag}\0{subject}"
-        self.last_seq += 1
-        digest = hashlib.blake2b(key.encode(), digest_size=12).hexdigest()
-        self._events.append(kind(seq=self.last_seq, id=digest, date=self.date, **fields))
+        self.add_many(kind, [subject], {name: [value] for name, value in fields.items()})
+
+    def add_many(self, kind: type[Event], subjects: list[str], columns: dict[str, list[Any]]) -> None:
+        stem = f"{self._stem}{kind.__struct_config__.tag}\0"
+        ids = [hashlib.blake2b((stem + subject).encode(), digest_size=12).hexdigest() for subject in subjects]
+        numbers = range(self.last_seq + 1, self.last_seq + 1 + len(ids))
+        names = ("seq", "id", *columns)
+        self._events += [
+            kind(date=self.date, **dict(zip(names, values, strict=False)))
+            for values in zip(numbers, ids, *columns.values(), strict=True)
+        ]
+        self.last_seq += len(ids)
 
     def take(self) -> list[Event]:
         """The events added since the last call."""

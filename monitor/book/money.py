@@ -1,0 +1,24 @@
+"""Cents. Sums are floats until they are compared, stored or shown; then they are rounded here."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Far below a cent and far above float noise, so that noise never decides a rounding.
+NOISE_CENTS = 1e-4
+
+
+def whole(cents: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Round half up to whole cents."""
+    return np.floor(cents + (0.5 + NOISE_CENTS))
+
+
+def to_cents(amount: float) -> int:
+    return math.floor(amount * 100 + (0.5 + NOISE_CENTS))
+
+
+def amounts(cents: NDArray[np.float64]) -> list[float]:
+    """Currency units, for events."""
+    units: list[float] = (whole(cents) / 100).tolist()
+    return units
