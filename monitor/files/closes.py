@@ -1,37 +1,147 @@
-"""Daily closes from a user's files."""
+"""Daily closes from a user's files or DataFrame, as one checked table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
 
+from monitor.errors import InputError
+from monitor.files.bars import Bars, read_bars
+from monitor.files.frames import frame_table
 from monitor.files.layout import DEFAULT_LAYOUT, Layout
-from monitor.market.closes import is_trade
-from monitor.market.symbols import canonical_symbol
+from monitor.files.sources import Progress, read_tables
+from monitor.files.spreadsheet import csv_bytes, format_price
+from monitor.files.table import Integers, Mask
+from monitor.market.closes import Floats, is_trade
+from monitor.market.days import date_of
+
+_VALUES = ("close", "prev_close", "volume")
+_BATCH_ROWS = 100_000
 
 
 def read_closes(
-    path: Path, layout: Layout = DEFAULT_LAYOUT, progress: Callable[[int, int], None] | None = None
+    path: Path, layout: Layout = DEFAULT_LAYOUT, progress: Progress | None = None
 ) -> pd.DataFrame:
-    path = Path(path)
-    frames = []
-    for file in sorted(path.glob("*.csv")) if path.is_dir() else [path]:
-        frame = pd.read_csv(file, dtype={"symbol": str})
-        frames.append(frame if "symbol" in frame else frame.assign(symbol=file.stem))
-    return closes_from_frame(pd.concat(frames), layout)
+    """Read a file or a folder into the columns date, symbol, close, prev_close and volume.
 
-
-def closes_from_frame(frame: pd.DataFrame, layout: Layout = DEFAULT_LAYOUT) -> pd.DataFrame:
-    frame = frame.reindex(columns=["date", "symbol", "close", "prev_close", "volume"])
-    frame["date"] = pd.to_datetime(frame["date"]).astype("datetime64[s]")
-    frame["symbol"] = frame["symbol"].map(canonical_symbol).astype("category")
-    frame = frame.astype(dict.fromkeys(["close", "prev_close", "volume"], float))
-    frame = frame.sort_values(["date", "symbol"], ignore_index=True)
-    before = frame.groupby("symbol", observed=True)["close"].shift().to_numpy()
-    close, volume, reference = (frame[name].to_numpy() for name in ("close", "volume", "prev_close"))
-    frame["close"] = frame["close"].where(is_trade(close, volume, before, reference))
+    There is one row for a date and symbol, sorted by both. A suspended day's row has a close of NaN.
+    `progress` is called with the files read and the files in all.
+    """
+    tables = read_tables(path, layout, partial(read_bars, layout=layout), progress)
+    frame = _combined([bars for table in tables for bars in table], str(path))
+    del tables
+    # Arrow's allocator would otherwise keep the memory that the text took.
+    pa.default_memory_pool().release_unused()
     return frame
 
 
+def closes_from_frame(frame: pd.DataFrame, layout: Layout = DEFAULT_LAYOUT) -> pd.DataFrame:
+    """What `read_closes` gives, from a long or wide DataFrame with its dates in a column or the index."""
+    return _combined(read_bars(frame_table(frame), layout), "DataFrame")
+
+
 def traded(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame[frame["close"].notna()].reset_index(drop=True)
+    """The rows that are not suspensions."""
+    rows = frame[frame["close"].notna()].reset_index(drop=True)
+    return rows.assign(symbol=rows["symbol"].cat.remove_unused_categories())
+
+
+def closes_csv(frame: pd.DataFrame) -> Iterator[bytes]:
+    """`date,symbol,close,prev_close`, in pieces. Each different value is formatted once."""
+    yield b"date,symbol,close,prev_close\n"
+    formats: dict[str, Callable[[Any], str]] = {
+        "date": lambda date: date.date().isoformat(),
+        "symbol": lambda symbol: csv_bytes([symbol], [], bom=False).decode().rstrip("\r\n"),
+        "close": format_price,
+        "prev_close": format_price,
+    }
+    columns = []
+    for name, spell in formats.items():
+        codes, values = pd.factorize(frame[name], use_na_sentinel=False)
+        columns.append(np.array(list(map(spell, values)), object)[codes])
+    for start in range(0, len(frame), _BATCH_ROWS):
+        rows = zip(*(column[start : start + _BATCH_ROWS] for column in columns), strict=True)
+        yield ("\n".join(map(",".join, rows)) + "\n").encode()
+
+
+def _combined(parts: list[Bars], where: str) -> pd.DataFrame:
+    parts = [part for part in parts if len(part.days)]
+    if not parts:
+        raise InputError(f"{where}: there is a header but no rows of prices")
+    names = sorted({name for part in parts for name in part.symbols.distinct})
+    code_of = {name: code for code, name in enumerate(names)}
+    # numpy sorts 16-bit integers by radix, several times faster.
+    code_type = np.int16 if len(names) < 2**15 else np.int32
+    symbols = np.concatenate(
+        [np.array([code_of[name] for name in p.symbols.distinct], code_type)[p.symbols.codes] for p in parts]
+    )
+    days = np.concatenate([part.days for part in parts])
+    order = np.argsort(days.astype(np.int64) * len(names) + symbols, kind="stable")
+    days, symbols = days[order], symbols[order]
+    values = {name: np.concatenate([getattr(part, name) for part in parts])[order] for name in _VALUES}
+    idle = np.concatenate([part.idle for part in parts])[order]
+
+    def conflict(name: str, first: int, second: int) -> InputError:
+        one, other = (f"{values[name][row]:.15g}".replace("nan", "none") for row in (first, second))
+        return InputError(
+            f"{_place(parts, order[second])}: {names[symbols[second]]} on {date_of(days[second])} has the "
+            f"{name} {other}, but {one} at {_place(parts, order[first])}; keep one row for a symbol and day"
+        )
+
+    new = np.r_[True, (days[1:] != days[:-1]) | (symbols[1:] != symbols[:-1])]
+    if not new.all():
+        values = {
+            name: _merged(values[name], new, name == "close", partial(conflict, name)) for name in _VALUES
+        }
+        days, symbols, idle = days[new], symbols[new], np.logical_or.reduceat(idle, np.flatnonzero(new))
+    del order
+    _blank_suspensions(symbols, idle, **values)
+    dates = (days.astype(np.int64) * 86_400).view("datetime64[s]")
+    categories = pd.Categorical.from_codes(symbols, pd.Index(names))
+    return pd.DataFrame({"date": dates, "symbol": categories, **values}, copy=False)
+
+
+def _place(parts: list[Bars], row: int) -> str:
+    for part in parts:
+        if row < len(part.lines):
+            break
+        row -= len(part.lines)
+    return f"{part.place} {part.lines[row]}"
+
+
+def _merged(
+    values: Floats, new: Mask, blank_counts: bool, conflict: Callable[[int, int], InputError]
+) -> Floats:
+    """One value for each run of repeated rows. Unless `blank_counts`, a value fills another row's blank."""
+    starts, runs = np.flatnonzero(new), np.cumsum(new) - 1
+    given = ~np.isnan(values)
+    rows = np.minimum.reduceat(np.where(given, np.arange(len(values)), len(values)), starts)
+    firsts = np.where(rows < len(values), rows, starts)
+    expected = values[firsts][runs]
+    differs = (values != expected) & (given | (blank_counts & ~np.isnan(expected)))
+    if differs.any():
+        row = int(differs.argmax())
+        raise conflict(*sorted((int(firsts[runs[row]]), row)))
+    merged: Floats = values[firsts]
+    return merged
+
+
+def _blank_suspensions(
+    symbols: NDArray[np.int16] | Integers, idle: Mask, close: Floats, prev_close: Floats, volume: Floats
+) -> None:
+    """Set the close to NaN where a price was only repeated."""
+    rows = np.flatnonzero(((volume == 0) | idle) & ~np.isnan(close))
+    if not len(rows):
+        return
+    priced = np.flatnonzero(~np.isnan(close))
+    priced = priced[np.argsort(symbols[priced], kind="stable")]
+    before = np.full(len(close), np.nan)
+    before[priced[1:]] = np.where(np.diff(symbols[priced]) == 0, close[priced[:-1]], np.nan)
+    trade = is_trade(close[rows], np.zeros(len(rows)), before[rows], prev_close[rows])
+    # A flat bar with a blank volume may be a day locked at the price limit, so it must also repeat a price.
+    close[rows[~trade | (idle[rows] & (volume[rows] == 0))]] = np.nan

@@ -26,6 +26,7 @@ from monitor.market.symbols import canonical_symbol
 T = TypeVar("T", bound=Struct)
 Cleaner = Callable[[Any, dt.tzinfo | None], Any]
 
+UNNAMED = "-"
 _KINDS = {str(kind.__struct_config__.tag): kind for kind in KINDS}
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[{]}"))
@@ -76,14 +77,14 @@ def to_record(value: object, kind: type[T], timezone: dt.tzinfo | None = None) -
     """Check a parsed object and make it a `kind`. The text of an error starts with the field."""
     unnamed = isinstance(value, dict) and "id" in kind.__struct_fields__ and value.get("id") is None
     if unnamed and isinstance(value, dict):
-        value = {**value, "id": "-"}
+        value = {**value, "id": UNNAMED}
     try:
         record = msgspec.convert(_cleaner_of(kind)(value, timezone), kind)
     except _FieldError as error:
         raise InputError(f"{error.path}: {error.cause}".removeprefix(".").removeprefix(": ")) from None
     except msgspec.ValidationError as error:
         raise InputError(describe_invalid(error)) from None
-    return msgspec.structs.replace(record, id=content_id(msgspec.json.encode(record))) if unnamed else record
+    return named_by_content(record) if unnamed else record
 
 
 def to_instruction(value: object, timezone: dt.tzinfo | None = None) -> Instruction:
@@ -95,6 +96,11 @@ def to_instruction(value: object, timezone: dt.tzinfo | None = None) -> Instruct
         raise InputError(f"type: {found} one of {', '.join(_KINDS)}")
     instruction: Instruction = to_record(value, _KINDS[tag], timezone)
     return instruction
+
+
+def named_by_content(record: T) -> T:
+    """Replace the id `UNNAMED` with a hash, which is the same however the record was spelt or sent."""
+    return msgspec.structs.replace(record, id=content_id(msgspec.json.encode(record)))
 
 
 def content_id(content: bytes) -> str:

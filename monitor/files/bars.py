@@ -1,0 +1,264 @@
+"""One table of prices, long or wide, as rows of date, symbol and close."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from monitor import limits
+from monitor.errors import InputError
+from monitor.files.columns import (
+    Found,
+    find_columns,
+    key_of,
+    meaning_of,
+    missing_column,
+    refuse_near_misses,
+    resembles,
+)
+from monitor.files.dates import is_date
+from monitor.files.layout import Layout
+from monitor.files.names import Names, checked_symbol, read_symbols, speller
+from monitor.files.numbers import Numbers
+from monitor.files.rows import dated_rows
+from monitor.files.table import Integers, Mask, StrayError, Table
+from monitor.files.vocabulary import ACTIONS, CLOSES, LOANS
+from monitor.market.closes import LEAST_PRICE, Floats
+
+# Real tickers that are also the names of columns.
+_TICKERS = (
+    "LOW",
+    "OPEN",
+    "HIGH",
+    "VOL",
+    "TIME",
+    "DAY",
+    "DT",
+    "TAG",
+    "PX",
+    "SYM",
+    "TIC",
+    "DATA",
+    "CODE",
+    "DIV",
+)
+_ADJUSTED = re.compile(r"(?<!un)adj|(?<!不)复权")
+_LARGEST_VOLUME = 1e18
+
+
+class Bars(NamedTuple):
+    """`lines` and `place` say where a row came from. `idle` marks a flat bar with no volume or a blank one."""
+
+    place: str
+    lines: Integers
+    days: Integers
+    symbols: Names
+    close: Floats
+    prev_close: Floats
+    volume: Floats
+    idle: Mask
+
+
+def read_bars(table: Table, layout: Layout) -> list[Bars]:
+    _refuse_other_kinds(table, layout)
+    table = _with_symbols_from_headers(table, layout)
+    if table.symbols is not None:
+        return _side_by_side(table, layout)
+    found = find_columns(table, CLOSES, layout)
+    table, found["date"] = _with_date_column(table, found, layout)
+    if "close" not in found:
+        raise missing_column(table, ["close"])
+    refuse_near_misses(table, CLOSES, found, layout)
+    needed = max(found.get(name, 0) for name in ("date", "symbol", "close"))
+    table, days = dated_rows(table, found["date"], needed, layout)
+    numbers = Numbers(table, CLOSES, layout, (found["date"], found.get("symbol", -1)))
+    return [_bars(table, found, numbers, days, read_symbols(table, found, layout))]
+
+
+def _refuse_other_kinds(table: Table, layout: Layout) -> None:
+    """A loans file has a date, a symbol and a price too."""
+    closes, loans, actions = (
+        {
+            meaning.name
+            for header in table.header
+            if header not in _TICKERS and (meaning := meaning_of(header, kind))
+        }
+        for kind in (CLOSES, LOANS, ACTIONS)
+    )
+    if {"loan", "account", "shares"} <= loans:
+        raise StrayError(f"{table.header_place}: this is a table of loans, not of closes")
+    if actions & {"dividend", "split"} and "close" not in closes and not layout.columns.get("close"):
+        raise StrayError(f"{table.header_place}: this is a table of corporate actions, not of closes")
+
+
+def _with_symbols_from_headers(table: Table, layout: Layout) -> Table:
+    """Give a wide table two header rows: `AAPL` and `AAPL.Close` both become `close` over `AAPL`."""
+    if table.symbols is not None or layout.columns.get("close"):
+        return table
+    named = {
+        key_of(header): name for name, header in layout.columns.items() if name in CLOSES.names and header
+    }
+    meanings = [named.get(key_of(header)) or _meaning(header) for header in table.header]
+    others = [index for index, meaning in enumerate(meanings) if meaning is None and table.header[index]]
+    if "date" in meanings and len(others) > 1:
+        for index, header in enumerate(table.header):
+            if header in _TICKERS and (meanings[index] != "date" or index > meanings.index("date")):
+                meanings[index] = None
+    if set(meanings) - {None, "date"}:
+        return table
+    if "date" not in meanings and (date := _unnamed_date(table, layout)) is not None:
+        meanings[date] = "date"
+    wide = [index for index, meaning in enumerate(meanings) if meaning is None and table.header[index]]
+    names = [table.header[index] for index in wide]
+    if "date" not in meanings or not _are_symbols(names):
+        return table
+    header = ["date" if meaning else "" for meaning in meanings]
+    symbols = [""] * len(header)
+    parts = list(map(_field_and_symbol, names))
+    if not all(parts):
+        parts = [("close", name) for name in names]
+    for index, part in zip(wide, filter(None, parts), strict=True):
+        header[index], symbols[index] = part
+    return replace(table, header=header, symbols=symbols)
+
+
+def _meaning(header: str) -> str | None:
+    meaning = meaning_of(header, CLOSES)
+    return meaning.name if meaning else None
+
+
+def _are_symbols(names: list[str]) -> bool:
+    """A close under a misspelt or unknown header must not be taken for a symbol of that name."""
+    if any(resembles(name, word) and not name.isupper() for name in names for word in ("close", "symbol")):
+        return False
+    ticker = r"[A-Z^][A-Z0-9 .^=&/:-]{0,19}|[a-z]{1,4}|.*[0-9].*"
+    return len(names) > 1 or any(re.fullmatch(ticker, name) or _field_and_symbol(name) for name in names)
+
+
+def _field_and_symbol(header: str) -> tuple[str, str] | None:
+    for gap in re.finditer(r"[._ :]+", header[:100]):
+        left, right = header[: gap.start()], header[gap.end() :]
+        for field, symbol in ((right, left), (left, right)):
+            if symbol and _meaning(field) not in (None, "date", "symbol", "exchange"):
+                return field, symbol
+    return None
+
+
+def _unnamed_date(table: Table, layout: Layout) -> int | None:
+    """The first column, or one with no header, if it starts with dates."""
+    for index, header in enumerate(table.header):
+        if index == 0 or not header:
+            cells = list(filter(None, table.cells(index, 0, 10)))
+            if cells and is_date(cells[0], layout):
+                return index
+    return None
+
+
+def _with_date_column(table: Table, found: Found, layout: Layout) -> tuple[Table, int]:
+    date = found.get("date", None) if "date" in found else _unnamed_date(table, layout)
+    if date is not None:
+        return table, date
+    if "close" not in found:
+        raise StrayError(str(missing_column(table, ["date", "close"])))
+    named = re.search(r"(?<![0-9])[0-9]{4}-?[0-9]{2}-?[0-9]{2}(?![0-9])", table.label or "")
+    if "symbol" not in found or named is None or not is_date(named[0], layout):
+        raise missing_column(table, ["date"])
+    # A file of one day's closes may carry the date in its name. It takes the place of a column not used.
+    dates = pc.if_else(pc.equal(table.text(found["symbol"]), ""), "", pa.scalar(named[0]))
+    for name in found:
+        found[name] += 1
+    widths = None if table.widths is None else table.widths + 1
+    return replace(table, header=["date", *table.header], columns=[dates, *table.columns], widths=widths), 0
+
+
+def _side_by_side(table: Table, layout: Layout) -> list[Bars]:
+    """A table with columns for each symbol. A symbol starts at its first price: before that it was unlisted."""
+    meanings = list(map(_meaning, table.header))
+    date = meanings.index("date") if "date" in meanings else _unnamed_date(table, layout)
+    if date is None:
+        raise missing_column(table, ["date"])
+    owners = table.symbols or []
+    table, days = dated_rows(table, date, date + 1, layout)
+    spell = speller(owners, "", layout)
+    groups: dict[str, list[int]] = {}
+    for index, owner in enumerate(owners):
+        if owner and index != date:
+            groups.setdefault(owner, []).append(index)
+        elif index > date and not table.header[index] and any(table.distinct(index)[0]):
+            raise InputError(f"{table.header_place}: column {index + 1} has values but no symbol over it")
+    # Errors name a cell by its symbol as well as its field.
+    pairs = zip(owners, table.header, strict=True)
+    named = replace(table, header=[f"{owner} {header}".strip() for owner, header in pairs])
+    numbers = Numbers(named, CLOSES, layout, (date,))
+    parts = []
+    for owner, indexes in groups.items():
+        own = replace(
+            table,
+            header=[table.header[index] for index in indexes],
+            columns=[table.columns[index] for index in indexes],
+        )
+        if len(set(own.header)) < len(own.header):
+            raise InputError(f"{table.header_place}: two columns are headed {owner!r}")
+        fields = replace(
+            layout, columns={k: v for k, v in layout.columns.items() if k not in ("date", "symbol")}
+        )
+        found = {name: indexes[at] for name, at in find_columns(own, CLOSES, fields).items()}
+        if "close" not in found:
+            raise missing_column(own, ["close"])
+        symbol = checked_symbol(spell(owner), table.header_place)
+        bars = _bars(named, found, numbers, days, Names([symbol], np.zeros(len(table), np.int32)))
+        priced = np.flatnonzero(bars.close > 0)
+        parts.append(_from_row(bars, priced[0] if len(priced) else len(table)))
+    return parts
+
+
+def _from_row(bars: Bars, start: int) -> Bars:
+    symbols = Names(bars.symbols.distinct, bars.symbols.codes[start:])
+    arrays = (array[start:] for array in (bars.close, bars.prev_close, bars.volume))
+    return Bars(bars.place, bars.lines[start:], bars.days[start:], symbols, *arrays, idle=bars.idle[start:])
+
+
+def _bars(table: Table, found: Found, numbers: Numbers, days: Integers, symbols: Names) -> Bars:
+    close = _prices(table, found["close"], numbers)
+    reference = found.get("prev_close")
+    # A raw reference price beside an adjusted close would make every day look like an ex-date.
+    if reference is not None and _is_adjusted(table, reference) != _is_adjusted(table, found["close"]):
+        reference = None
+    prev_close = numbers.read(None, "price") if reference is None else _prices(table, reference, numbers)
+    volume = numbers.read(found.get("volume"), "volume")
+    idle = np.zeros(len(table), bool)
+    if "volume" in found:
+        table.refuse(volume < 0, found["volume"], "is negative")
+        table.refuse(volume > _LARGEST_VOLUME, found["volume"], "is too large")
+        volume = np.where(volume < LEAST_PRICE, 0, volume)
+        # A fund's prices are flat bars with no volume on every day, and that is no suspension.
+        quiet = ~(volume > 0)
+        funds_only = quiet.all() and len(np.unique(close[close > 0])) > len(symbols.distinct)
+        if quiet.any() and not funds_only and {"open", "high", "low"} <= found.keys():
+            idle = quiet
+            for name in ("open", "high", "low"):
+                other = numbers.read(found[name], "price")
+                idle &= (other == close) | ~(other > 0)
+    place = f"{table.where}, {table.line_word}"
+    return Bars(place, table.lines, days, symbols, close, prev_close, volume, idle)
+
+
+def _is_adjusted(table: Table, index: int) -> bool:
+    return bool(_ADJUSTED.search(table.header[index].lower()))
+
+
+def _prices(table: Table, index: int, numbers: Numbers) -> Floats:
+    """Prices, with NaN for the 0 or the denormal that stands for none."""
+    prices = numbers.read(index, "price")
+    table.refuse(
+        prices < 0,
+        index,
+        "is negative: the file looks adjusted by subtraction (前复权), which distorts every return. "
+        "Export raw prices (不复权), or prices adjusted by a factor",
+    )
+    table.refuse(prices > limits.PRICE, index, f"is above the largest price, {limits.PRICE:,.0f}")
+    none = prices < LEAST_PRICE
+    return np.where(none, np.nan, prices) if none.any() else prices

@@ -1,0 +1,134 @@
+"""Symbols and ids, from cells and from file names."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor import limits
+from monitor.errors import InputError
+from monitor.files.columns import Found, key_of, missing_column
+from monitor.files.layout import Layout
+from monitor.files.table import Integers, Table
+from monitor.files.text import CONTROL, shown
+from monitor.market.symbols import canonical_symbol, implied_exchange
+
+_MAINLAND_HEADERS = ("stkcd", "tscode", "股票代码", "证券代码")
+_MARKED_CODE = re.compile(
+    r"(?<![a-z0-9])((sh|sz|bj)[.#_-]?[0-9]{6}|[0-9]{6}[._-]?(sh|ss|sz|bj|xshg|xshe))(?![a-z0-9])",
+    re.IGNORECASE,
+)
+_DATES_AND_COPIES = re.compile(
+    r"(?<![0-9])(19|20)[0-9]{2}(-?[01][0-9]-?[0-3][0-9])(?![0-9])|\(\d+\)$|- copy$"
+)
+# Words in a downloaded file's name that are not part of the symbol.
+_FILLER = re.compile(
+    r"historic(al)?(data|quotes|prices)?|history|data|daily|prices?|closes?|quotes?|stock|export|wkn|to|"
+    r"dividends?|splits?|actions|yahoo|yfinance|investing|ariva|netease|tdx|tushare|akshare|baostock|stooq|nasdaq|"
+    r"历史数据|历史行情|日线|行情"
+)
+
+
+class Names(NamedTuple):
+    """The text of each row is `distinct[codes[row]]`."""
+
+    distinct: list[str]
+    codes: Integers
+
+    def per_row(self) -> list[str]:
+        return [self.distinct[code] for code in self.codes.tolist()]
+
+
+def read_ids(table: Table, index: int) -> list[str]:
+    """Text exactly as written, but for the space around it."""
+    cells, codes = table.distinct(index)
+    return _checked(table, index, Names(cells, codes), limits.ID_LENGTH).per_row()
+
+
+def read_symbols(table: Table, found: Found, layout: Layout) -> Names:
+    """Canonical symbols from their column, or else from the name of the file."""
+    if "symbol" not in found:
+        return Names([_labelled_symbol(table)], np.zeros(len(table), np.int32))
+    index = found["symbol"]
+    cells, codes = table.distinct(index)
+    spell = speller(cells, table.header[index], layout)
+    names = _checked(table, index, Names(list(map(spell, cells)), codes), limits.SYMBOL_LENGTH)
+    if "exchange" in found:
+        return _with_exchanges(names, Names(*table.distinct(found["exchange"])))
+    # The index 000001.SH is often saved under its full name with the bare code inside.
+    marked = _MARKED_CODE.search(table.label or "")
+    if marked and cells and {cell.lstrip("'") for cell in cells} == {canonical_symbol(marked[0])[:6]}:
+        return Names([canonical_symbol(marked[0])] * len(cells), codes)
+    return names
+
+
+def speller(cells: list[str], header: str, layout: Layout) -> Callable[[str], str]:
+    """A function from one of `cells` to its symbol.
+
+    A spreadsheet turns 000651 into 651. But 700 is a whole code in Hong Kong, so zeros are put back only where
+    the exchange, the header or the other codes show a mainland market.
+    """
+    mainland = (
+        str(layout.timezone) == "Asia/Shanghai"
+        or key_of(header) in _MAINLAND_HEADERS
+        or any(re.fullmatch("[0-9]{6}", cell) and implied_exchange(cell) for cell in map(_bare_symbol, cells))
+    )
+
+    def spell(cell: str) -> str:
+        symbol = _bare_symbol(cell)
+        return symbol.zfill(6) if mainland and re.fullmatch("[1-9][0-9]{0,3}", symbol) else symbol
+
+    return spell
+
+
+def checked_symbol(symbol: str, place: str) -> str:
+    if cause := _fault(symbol, limits.SYMBOL_LENGTH):
+        raise InputError(f"{place}: the symbol {shown(symbol)} {cause}")
+    return symbol
+
+
+def _bare_symbol(cell: str) -> str:
+    return canonical_symbol(re.sub(r"^'(.*?)'?\Z|^([0-9]+)\.0+\Z", r"\1\2", cell))
+
+
+def _with_exchanges(symbols: Names, exchanges: Names) -> Names:
+    """Tell 000001 in Shanghai from 000001 in Shenzhen. An exchange outside the mainland changes nothing."""
+    count = max(len(exchanges.distinct), 1)
+    pairs, codes = np.unique(symbols.codes.astype(np.int64) * count + exchanges.codes, return_inverse=True)
+    names = []
+    for pair in pairs.tolist():
+        symbol = symbols.distinct[pair // count]
+        joined = canonical_symbol(f"{symbol}.{exchanges.distinct[pair % count]}")
+        names.append(joined if re.fullmatch(r"[0-9]{6}\.(SH|SZ|BJ)", joined) else symbol)
+    return Names(names, codes.astype(np.int32))
+
+
+def _labelled_symbol(table: Table) -> str:
+    if table.label is None:
+        raise missing_column(table, ["symbol"])
+    label = table.label
+    marked = _MARKED_CODE.search(label) or re.match(r"[0-9]{6}(?= .*日线)", table.title)
+    if marked:
+        return canonical_symbol(marked[0])
+    words = re.split(r"([_ ]+|-(?=[A-Za-z]{4}))", _DATES_AND_COPIES.sub("", label.lower()))
+    kept = [at for at in range(0, len(words), 2) if words[at].strip("-") and not _FILLER.fullmatch(words[at])]
+    name = "".join(words[kept[0] : kept[-1] + 1]).strip("-") if kept else label
+    # 600000_浦发银行, and 浦发银行(600000).
+    code = re.match(r"([0-9]{6})(?![0-9a-z.])", name) or re.fullmatch(r"[^a-z0-9]+([0-9]{6})[^a-z0-9]*", name)
+    return checked_symbol(canonical_symbol(code[1] if code else name), f"{table.where}: from the name")
+
+
+def _checked(table: Table, index: int, names: Names, longest: int) -> Names:
+    for code, name in enumerate(names.distinct):
+        if cause := _fault(name, longest):
+            raise table.fault(int((names.codes == code).argmax()), index, cause)
+    return names
+
+
+def _fault(name: str, longest: int) -> str | None:
+    if not name:
+        return "is not allowed"
+    if len(name) > longest:
+        return f"is longer than {longest} characters"
+    return "holds a control character" if CONTROL.search(name) else None

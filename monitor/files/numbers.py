@@ -1,0 +1,231 @@
+"""Numbers as people and programs write them. What 1.234 means is proved or asked for, never guessed."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from monitor import limits
+from monitor.errors import InputError
+from monitor.files.columns import CURRENCY, meaning_of, words_of
+from monitor.files.layout import Layout
+from monitor.files.table import Column, Table, is_text
+from monitor.files.text import shown
+from monitor.files.vocabulary import Kind
+from monitor.market.closes import Floats
+
+Role = Literal["price", "amount", "count", "volume", "ratio", "split"]
+# A cell's value under each decimal mark that makes it a number.
+Readings = dict[str, float]
+
+_BLANKS = frozenset(
+    (
+        *("", "-", "--", "---", "—", "–", ".", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#nv", "<na>", "nan"),
+        *("null", "none", "nil", "\\n", "suspended", "halted", "停牌"),
+    )
+)
+_NUMBER = re.compile(
+    rf"(?P<sign>[+-]?) ?(?:{CURRENCY})? ?(?P<late_sign>-?)(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)"
+    rf"(?:e(?P<power>[+-]?[0-9]{{1,3}}))? ?(?P<suffix>[%kmb万亿]?) ?(?:{CURRENCY}|股)?(?P<last_sign>-?)"
+)
+_FORMS = {
+    mark: re.compile(
+        rf"([0-9]*|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{2,3}})*[{group}' ][0-9]{{3}})(?:[{mark}]([0-9]*))?"
+    )
+    for mark, group in (".,", ",.")
+}
+_MULTIPLES = {"k": 3, "m": 6, "b": 9, "万": 4, "亿": 8}
+_SUFFIXES: dict[Role, dict[str, int]] = {
+    "volume": _MULTIPLES,
+    "amount": {"万": 4, "亿": 8},
+    "count": {"万": 4},
+    "ratio": {"%": -2},
+}
+_UNIT_SCALES = (
+    (r"百万|\b(millions?|mn|mm|mio)\b", 1e6),
+    (r"^万", 1e4),
+    (r"^亿", 1e8),
+    (r"^千|\b(thousands?|000s?|k)\b", 1e3),
+)
+_UNUSABLE_UNIT = re.compile(
+    r"[手月年周万亿千]|^分|[十0-9]股|\b(lots?|months?|years?|weeks?|calendar|cents?|pence|fen|per \d+|bps?|m)\b|自然"
+)
+_AMBIGUOUS_DOT = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+_SAMPLE_ROWS = 300
+
+
+def is_number(cell: str) -> bool:
+    return bool(_readings(cell, "volume")) and cell.lower() not in _BLANKS
+
+
+class Numbers:
+    """Reads a table's number columns. One column may settle the decimal mark for another."""
+
+    def __init__(self, table: Table, kind: Kind, layout: Layout, not_numbers: Collection[int]) -> None:
+        self._table, self._kind, self._layout, self._not_numbers = table, kind, layout, not_numbers
+
+    def read(self, index: int | None, role: Role) -> Floats:
+        """A column's values, with NaN for a blank. No column is all blanks."""
+        if index is None:
+            return np.broadcast_to(np.nan, len(self._table))
+        values = self._typed(index)
+        if values is None:
+            values = self._plain(index, role)
+        if values is None:
+            values = self._formatted(index, role)
+        self._table.refuse(np.isinf(values), index, "is not a finite number")
+        return values if role == "volume" else self._in_whole_units(values, index, role)
+
+    def _typed(self, index: int) -> Floats | None:
+        column = self._table.columns[index]
+        if pa.types.is_float32(column.type):
+            # By way of its shortest decimal, so that 8.2 does not become 8.199999809.
+            column = column.cast(pa.string())
+        elif not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+            return None
+        return _floats(column)
+
+    def _plain(self, index: int, role: Role) -> Floats | None:
+        """The quick way, for a column with nothing but digits, decimal points and blanks."""
+        text = self._table.text(index)
+        values = _floats(text)
+        if values is None:
+            text = pc.utf8_trim_whitespace(text)
+            blank = pc.is_in(pc.utf8_lower(text), pa.array(sorted(_BLANKS), text.type))
+            values = _floats(pc.if_else(blank, None, text))
+        if values is None:
+            return None
+        for cells in (text[:_SAMPLE_ROWS], text):
+            dotted = cells.filter(pc.match_substring(cells, "."))
+            if len(dotted) and not pc.all(pc.match_substring_regex(dotted, _AMBIGUOUS_DOT)).as_py():
+                return values
+        return None if len(dotted) else values
+
+    def _formatted(self, index: int, role: Role) -> Floats:
+        table = self._table
+        cells, codes = table.distinct(index)
+        readings = [_readings(cell, role) for cell in cells]
+        proofs: dict[str, int] = {}
+        for code, reading in enumerate(readings):
+            if len(reading) == 1:
+                proofs.setdefault(next(iter(reading)), code)
+            if not reading or len(proofs) > 1:
+                row = int((codes == code).argmax())
+                if reading:
+                    other = shown(cells[min(proofs.values())])
+                    raise table.fault(row, index, f"has another decimal mark than {other} above it")
+                hint = "; give new shares per old share, such as 2 or 1/10" if role == "split" else ""
+                raise table.fault(row, index, f"is not a number{hint}")
+        unclear = [code for code, reading in enumerate(readings) if _is_ambiguous(reading)]
+        mark = next(iter(proofs), None if unclear else ".") or self._settle([cells[c] for c in unclear], role)
+        if mark is None:
+            either = " or ".join(f"{value:.10g}" for value in readings[unclear[0]].values())
+            cause = (
+                f"is ambiguous: it could be {either}. Give the decimal mark with --decimal . or --decimal ,"
+            )
+            raise table.fault(int((codes == unclear[0]).argmax()), index, cause)
+        return np.array([reading[mark] for reading in readings], np.float64)[codes]
+
+    def _settle(self, unclear: list[str], role: Role) -> str | None:
+        """The decimal mark of a column whose marks are all like that of 1.234, from the strongest evidence."""
+        proved, ungrouped = self._evidence
+        if self._layout.decimal and proved in (set(), {".", ","}):
+            return self._layout.decimal
+        if len(proved) == 1:
+            return next(iter(proved))
+        written = {mark for cell in unclear for mark in ".," if mark in cell}
+        if len(written) > 1:
+            return None
+        [mark] = written
+        as_thousands = "," if mark == "." else "."
+        commas_separate = self._table.separator == ","
+        if role == "volume":
+            return "." if commas_separate else as_thousands
+        if role == "count" and not all(cell.endswith("000") for cell in unclear):
+            return as_thousands
+        if role in ("count", "amount"):
+            return "." if commas_separate and mark == "," else None
+        # No ratio or split runs into the thousands, and a file that writes 58392946 does not group digits.
+        if role != "price" or (ungrouped and not proved and (mark == "." or not commas_separate)):
+            return mark
+        return "." if commas_separate and mark == "." and not proved else None
+
+    @cached_property
+    def _evidence(self) -> tuple[set[str], bool]:
+        """The decimal marks that the first rows prove, and whether they have a long number with no marks."""
+        proved: set[str] = set()
+        ungrouped = False
+        for index, column in enumerate(self._table.columns[:200]):
+            if index in self._not_numbers or not is_text(column):
+                continue
+            cells = self._table.cells(index, 0, _SAMPLE_ROWS)
+            readings = [_readings(cell.rstrip("%"), "volume") for cell in cells]
+            if all(readings):
+                proved.update(*(reading for reading in readings if len(reading) == 1))
+                # Only a known quantity counts: a long number in another column may be a code.
+                known = meaning_of(self._table.header[index], self._kind) is not None
+                ungrouped |= known and any(len(cell) > 3 and cell.isdigit() for cell in cells)
+        return proved, ungrouped
+
+    def _in_whole_units(self, values: Floats, index: int, role: Role) -> Floats:
+        """Apply a unit in the header, such as 万元, or refuse one that cannot be applied, such as months."""
+        header = self._table.header[index]
+        meaning = meaning_of(header, self._kind)
+        unit = (
+            meaning.unit if meaning else "".join(re.findall(r"[(（][^(（]*[)）]|%", header)).strip("(（)）")
+        )
+        if unit in ("%", "pct") and role == "ratio":
+            # A spreadsheet stores 130% as 1.3.
+            return np.where(values > limits.RATIO, values.clip(max=1e18).round(8) / 100, values)
+        for pattern, scale in _UNIT_SCALES:
+            if (
+                role in ("amount", "count")
+                and re.search(pattern, words_of(unit).strip())
+                and "手" not in unit
+            ):
+                return np.round(values.clip(-1e18, 1e18) * scale, 6)
+        if unit in ("%", "pct") or _UNUSABLE_UNIT.search(words_of(unit)):
+            raise InputError(
+                f"{self._table.header_place}: {shown(header)} is in a unit that cannot be used; "
+                "give single shares, trading days, and whole currency units per share"
+            )
+        return values
+
+
+def _floats(column: Column) -> Floats | None:
+    try:
+        values: Floats = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    return values
+
+
+def _is_ambiguous(reading: Readings) -> bool:
+    return len(reading) == 2 and abs(reading["."] - reading[","]) > 0
+
+
+def _readings(cell: str, role: Role) -> Readings:
+    text = unicodedata.normalize("NFKC", cell).lower().replace("−", "-").replace("’", "'").lstrip("'")
+    if text in _BLANKS or re.fullmatch(f"({CURRENCY}) *-", text):
+        return dict.fromkeys(_FORMS, np.nan)
+    if len(text) > 80:
+        return {}
+    if role == "split" and (parts := re.fullmatch(r"([0-9]+) ?(?:/|-?for-?) ?([1-9][0-9]*)", text)):
+        return dict.fromkeys(_FORMS, int(parts[1]) / int(parts[2]))
+    match = _NUMBER.fullmatch(f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text)
+    shifts = {"": 0, **_SUFFIXES.get(role, {})}
+    if match is None or match["suffix"] not in shifts or not match["digits"].strip(".,"):
+        return {}
+    sign = "-" if "-" in (match["sign"], match["late_sign"], match["last_sign"]) else ""
+    power = int(match["power"] or 0) + shifts[match["suffix"]]
+    forms = {mark: form.fullmatch(match["digits"]) for mark, form in _FORMS.items()}
+    return {
+        mark: float(f"{sign}0{''.join(filter(str.isdigit, form[1]))}.{form[2] or 0}e{power}")
+        for mark, form in forms.items()
+        if form
+    }

@@ -1,0 +1,94 @@
+"""Which rows are data. Blank rows, comments, repeated headers and footers go; any other odd row is an error."""
+
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+
+from monitor.errors import InputError
+from monitor.files.columns import key_of
+from monitor.files.dates import is_date, is_day_count, plain_days, read_days
+from monitor.files.layout import Layout
+from monitor.files.numbers import is_number
+from monitor.files.table import Integers, Mask, Table, is_text
+
+_TOTAL = re.compile(r"((grand|sub) ?)?totals?|sum|summe|gesamt|average|合计|总计|小计", re.IGNORECASE)
+_PROSE = re.compile(r"\D+|.*[^\W\d]\s*[:：].*|.*[^\W\d]{2}.*\s.*|.*\s.*[^\W\d]{2}.*", re.DOTALL)
+_BATCH_ROWS = 5_000
+
+
+def dated_rows(table: Table, date: int, needed: int, layout: Layout) -> tuple[Table, Integers]:
+    """The rows of data and their days. No row may stop short of the column `needed`."""
+    if is_text(table.columns[0]) and table.separator:
+        comments = pc.starts_with(table.columns[0], "# ").to_numpy(zero_copy_only=False)
+        table = table.take(~comments) if comments.any() else table
+    days = plain_days(table, date)
+    if days is None:
+        cells, codes = table.distinct(date)
+        dated = np.array([is_date(cell, layout) or is_day_count(cell) for cell in cells], bool)[codes]
+        if not dated.all():
+            table = table.take(~_notes(table, dated))
+            days = plain_days(table, date)
+    _check_widths(table, needed)
+    return table, read_days(table, date, layout) if days is None else days
+
+
+def _notes(table: Table, dated: Mask) -> Mask:
+    """The undated rows that are plainly not data, as far as the first that may be."""
+    undated = np.flatnonzero(~dated)
+    last_dated = np.flatnonzero(dated).max(initial=-1)
+    odd = table.take(~dated)
+    header = list(filter(None, map(key_of, table.header)))
+    readable = [index for index, column in enumerate(odd.columns) if not column.type.num_fields]
+    notes = np.zeros(len(table), bool)
+    for start in range(0, len(odd), _BATCH_ROWS):
+        cells = zip(*(odd.cells(index, start, start + _BATCH_ROWS) for index in readable), strict=True)
+        for row, values in zip(undated[start:], cells, strict=False):
+            filled = list(filter(None, values))
+            footer = row > last_dated and table.header_line is not None
+            if not (_is_note(filled, header) or (footer and _is_footer(filled))):
+                return notes
+            notes[row] = True
+    return notes
+
+
+def _is_note(filled: list[str], header: list[str]) -> bool:
+    if not any(cell.strip("-=_*+:") for cell in filled) or list(map(key_of, filled)) == header:
+        return True
+    return len(filled) == 1 and filled[0].startswith(("#", "//")) and not filled[0][1:2].isdigit()
+
+
+def _is_footer(filled: list[str]) -> bool:
+    first = filled[0][:200]
+    if _TOTAL.fullmatch(first.rstrip(":： ")):
+        return True
+    if len(filled) == 1:
+        return bool(_PROSE.fullmatch(first))
+    labelled = re.match(r"[^\d:：]+[:：]", first)
+    return bool(labelled or (" " in first and not any(map(is_number, filled))))
+
+
+def _check_widths(table: Table, needed: int) -> None:
+    """A row of the wrong width has its cells under the wrong headers, unless it only adds or drops blanks."""
+    if table.widths is None or not len(table):
+        return
+    width = len(table.header)
+    # In text that is lined up with spaces, a blank cell anywhere shortens the row.
+    wrong = table.widths < (width if table.separator == " " else needed + 1)
+    wrong |= _filled(table, width)
+    if not _filled(table, width - 1).all():
+        # With a blank last column, the unquoted comma of 1,000 pushes only a blank past the header.
+        wrong |= table.widths > max(width, int(np.bincount(table.widths).argmax()))
+    if wrong.any():
+        row = int(wrong.argmax())
+        cells = table.widths[row]
+        hint = (
+            "; a number with a comma in it needs quotes" if cells > width and table.separator == "," else ""
+        )
+        count = f"{cells} cell{'s' * int(cells != 1)}"
+        raise InputError(f"{table.place(row)}: the row has {count}, but the header has {width}{hint}")
+
+
+def _filled(table: Table, index: int) -> Mask:
+    filled: Mask = pc.not_equal(pc.utf8_trim_whitespace(table.text(index)), "").to_numpy(zero_copy_only=False)
+    return filled

@@ -1,0 +1,136 @@
+"""A table as it was found, whatever the format: a header, columns of cells, and where each row came from."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from monitor.errors import InputError
+from monitor.files.text import shown
+
+Column: TypeAlias = Any  # A pyarrow array; pyarrow ships no types.
+Integers = NDArray[np.int32]
+Mask = NDArray[np.bool_]
+
+_PADDING = re.compile(r"^[\s\u200b\u200e\u200f\ufeff]+|(?<!\s)[\s\u200b\u200e\u200f\ufeff]+\Z")
+_THREE_DECIMALS = re.compile(r"-?\d{1,3}\.\d{3}")
+
+
+class StrayError(InputError):
+    """This is not a table of the kind wanted. Alone it is an error; in a folder it is passed over."""
+
+
+@dataclass(frozen=True)
+class Table:
+    where: str
+    # The file's or the sheet's name, which may give the symbol or the date.
+    label: str | None
+    header: list[str]
+    columns: list[Column]
+    lines: Integers
+    header_line: int | None = None
+    line_word: str = "row"
+    title: str = ""
+    # A second header row that says whose prices each column holds.
+    symbols: list[str] | None = None
+    separator: str | None = None
+    # How many cells each row had, where rows differed from the header.
+    widths: Integers | None = None
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def header_place(self) -> str:
+        return f"{self.where}, {self.line_word} {self.header_line}" if self.header_line else self.where
+
+    def place(self, row: int) -> str:
+        return f"{self.where}, {self.line_word} {self.lines[row]}"
+
+    def fault(self, row: int, index: int, cause: str) -> InputError:
+        """An error that names a cell and shows its value."""
+        name = self.header[index][:60] or f"column {index + 1}"
+        cell = self.cells(index, row, row + 1)[0]
+        return InputError(f"{self.place(row)}: {name}: {shown(cell) if cell else 'a blank cell'} {cause}")
+
+    def refuse(self, wrong: Mask, index: int, cause: str) -> None:
+        if wrong.any():
+            raise self.fault(int(wrong.argmax()), index, cause)
+
+    def text(self, index: int) -> Column:
+        return self._as_text(self.columns[index], index)
+
+    def cells(self, index: int, start: int, stop: int) -> list[str]:
+        return list(map(trimmed, self._as_text(self.columns[index][start:stop], index).to_pylist()))
+
+    def distinct(self, index: int) -> tuple[list[str], Integers]:
+        """A column's different cells in order of appearance, and which of them each row holds."""
+        column = self.columns[index]
+        if pa.types.is_dictionary(column.type) or pa.types.is_nested(column.type):
+            column = self.text(index)
+        values = pc.unique(column)
+        codes = pc.index_in(column, values).to_numpy(zero_copy_only=False)
+        return list(map(trimmed, self._as_text(values, index).to_pylist())), codes
+
+    def labelled(self, label: str) -> Self:
+        return replace(self, label=label)
+
+    def take(self, keep: Mask) -> Self:
+        mask = pa.array(keep)
+        return replace(
+            self,
+            columns=[column.filter(mask) for column in self.columns],
+            lines=self.lines[keep],
+            widths=None if self.widths is None else self.widths[keep],
+        )
+
+    def _as_text(self, column: Column, index: int) -> Column:
+        try:
+            if pa.types.is_floating(column.type):
+                return column_of([str(cell_text(value)) for value in column.to_pylist()])
+            return (column if is_text(column) else column.cast(pa.string())).fill_null("")
+        except pa.ArrowException:
+            cause = f"{shown(self.header[index])} holds {column.type}, not text, numbers or dates"
+            raise InputError(f"{self.header_place}: {cause}") from None
+
+
+def is_text(column: Column) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def trimmed(cell: str) -> str:
+    """A cell without its padding, or the `="007"` that exports write to keep Excel from making it a number."""
+    cell = cell.strip() if cell.isascii() else _PADDING.sub("", cell)
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def cell_text(value: object) -> str:
+    """A typed value as text."""
+    if value is None or (isinstance(value, float) and value != value):
+        return ""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    if isinstance(value, dt.datetime) and value.tzinfo is None and value.time() == dt.time():
+        return value.date().isoformat()
+    return str(value).encode(errors="replace").decode()
+
+
+def column_of(values: Sequence[object]) -> Column:
+    """A column from Python values of any mix of types."""
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds == {float} or (kinds == {float, int} and all(abs(v) < 2**53 for v in values if type(v) is int)):
+        return pa.array(values, pa.float64())
+    cells = list(map(cell_text, values))
+    if float in kinds:
+        # A fourth decimal keeps a true number from looking like the ambiguous text 1.234.
+        cells = [
+            f"{cell}0" if type(value) is float and _THREE_DECIMALS.fullmatch(cell) else cell
+            for cell, value in zip(cells, values, strict=True)
+        ]
+    return pa.array(cells, pa.string())
