@@ -114,6 +114,7 @@ class EmbeddedBroker:
             except ValueError:  # A line too long for the buffer is skipped.
                 continue
             if not line:
+                await self._process.wait()
                 return False
             self._last_lines.append(line.strip()[:500])
             if "[ERR]" in line or "[FTL]" in line:
@@ -139,17 +140,11 @@ class EmbeddedBroker:
     async def _stop(self) -> None:
         if (process := self._process) is None:
             return
-        try:
+        for stop in (process.terminate, process.kill):
             with contextlib.suppress(ProcessLookupError, TimeoutError):
-                process.terminate()
+                stop()
                 async with asyncio.timeout(_STOP_SECONDS):
                     await self._read_log()
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                process.kill()
-            if process.stdin is not None:
-                process.stdin.close()
-        await process.wait()
 
 
 def _login(broker: BrokerSettings, host: str) -> dict[str, str]:

@@ -23,7 +23,7 @@ class Close(Struct, frozen=True, gc=False, omit_defaults=True):
 
 
 class ClosesMessage(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """Some or all of a day's closes. The day closes once it holds `total` symbols and `previous` has closed."""
+    """Some or all of a day's closes. It closes once it holds `total` symbols and `previous` has closed."""
 
     id: Name
     date: dt.date
@@ -61,7 +61,7 @@ class CatchUpRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 class CatchUpPage(Struct, frozen=True, kw_only=True):
     """Every matching event with `after` < `seq` <= `through`. Ask again until `through` reaches `last_seq`.
 
-    Events before `first_seq` were pruned. `book` names the store, so that a position is not applied to another.
+    Events before `first_seq` were pruned. `book` names the store, since a position holds only in one.
     """
 
     after: int

@@ -11,6 +11,9 @@ from monitor.errors import MonitorError
 # A subscriber that never returns would otherwise make the broker keep every message for ever.
 QUEUE_BYTES = 1 << 30
 QUEUE_SECONDS = 30 * 86_400
+# A message is written before it is acknowledged, so kill -9 loses none. Flushing each one ("always") would
+# cover a power cut too, but slows a burst of calls five times over, and receipts and catch-up cover it.
+SYNC_INTERVAL = "1s"
 _QUEUE = "$MQTT_msgs"
 
 
@@ -39,7 +42,7 @@ max_pending: 512MB
 write_deadline: "5m"
 jetstream {{
   store_dir: {quoted(str(folder))}
-  sync_interval: always
+  sync_interval: {quoted(SYNC_INTERVAL)}
 }}
 mqtt {{
   listen: {quoted(mqtt_listen)}

@@ -8,6 +8,7 @@ import msgspec
 
 from monitor import limits
 from monitor.book.instructions import Instruction
+from monitor.bus.describe import printable
 from monitor.bus.messages import Close, ClosesMessage
 from monitor.bus.topics import InputKind
 from monitor.errors import InputError
@@ -71,8 +72,7 @@ class _Head(msgspec.Struct):
 
 def _refusal(name: object, reason: str) -> Refusal:
     usable = isinstance(name, str) and 0 < len(name) <= limits.ID_LENGTH and not CONTROL.search(name)
-    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in reason[:REASON_LENGTH])
-    return Refusal(str(name) if usable else None, printable[:REASON_LENGTH])
+    return Refusal(str(name) if usable else None, printable(reason[:REASON_LENGTH])[:REASON_LENGTH])
 
 
 def _closes(value: object, timezone: ZoneInfo) -> ClosesMessage:
