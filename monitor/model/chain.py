@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from monitor.errors import InputError
-from monitor.model.compiled import compiled
+from monitor.model.compiled import compiled_in_place
 from monitor.model.policy import Floats, Ints
 
 Indexes = NDArray[np.int32]
@@ -137,7 +137,7 @@ def fit_chains(windows: Floats, lengths: Ints, group: int) -> Chains:
     return chains
 
 
-@compiled
+@compiled_in_place
 def _fit(
     windows: Floats, ordered: Floats, lengths: Ints, group: int, chains: Chains, tops: Floats, scratch: Ints
 ) -> None:

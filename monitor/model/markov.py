@@ -1,12 +1,12 @@
 """The paper's active ratio: refit the price chain at each close and take each loan's least ratio."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
 
 from monitor.model.chain import fit_chains
+from monitor.model.cores import usable_cores
 from monitor.model.policy import Curve, Decisions, Exposures, Ints, Reason, Session, Windows, flat_decisions
 from monitor.model.scanner import Scanner
 from monitor.rules import Rules
@@ -15,10 +15,6 @@ from monitor.rules import Rules
 BATCH_CLOSES = 200_000
 # Fewer loans than this are done before threads would have paid for themselves.
 THREADS_FROM_LOANS = 20_000
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def history_needed(rules: Rules) -> int:

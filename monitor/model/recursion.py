@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.model.chain import Chains
-from monitor.model.compiled import compiled
+from monitor.model.compiled import compiled_in_place
 from monitor.model.policy import Floats, Ints
 
 # The propositions' terms depend on a loan only through k_t and a_t, so loans on one chain share them.
@@ -68,7 +68,7 @@ def workspace(chains: Chains, days: int, exact: bool) -> Workspace:
     )
 
 
-@compiled
+@compiled_in_place
 def states_below(levels: Floats, row: int, states: int, barrier: float, guess: int) -> int:
     """How many states have q_k < barrier. Barriers creep, so the search starts at yesterday's answer."""
     while guess < states and levels[row, guess] < barrier:
@@ -78,7 +78,7 @@ def states_below(levels: Floats, row: int, states: int, barrier: float, guess: i
     return guess
 
 
-@compiled
+@compiled_in_place
 def _chance_of_fall(chains: Chains, row: int, state: int, below: int) -> float:
     """The sum of p_ij(1) over j < below. Counts are summed first, so that a certainty is exactly 1."""
     if chains.departures[row, state] == 0:
@@ -90,7 +90,7 @@ def _chance_of_fall(chains: Chains, row: int, state: int, below: int) -> float:
     return count / float(chains.departures[row, state])
 
 
-@compiled
+@compiled_in_place
 def _step(chains: Chains, row: int, mass: Floats, today: int) -> None:
     """Write into the other row of `mass` where the chain takes row `today` in a day."""
     for state in range(chains.states[row]):
@@ -106,7 +106,7 @@ def _step(chains: Chains, row: int, mass: Floats, today: int) -> None:
             mass[1 - today, chains.move_to[row, move]] += each * chains.move_count[row, move]
 
 
-@compiled
+@compiled_in_place
 def _look_ahead(chains: Chains, row: int, work: Workspace, last_day: int) -> None:
     """Extend p_hi(t), the row of P(t) for today's state, as far as `last_day`."""
     if work.ahead_of[0] != row:
@@ -125,7 +125,7 @@ def _look_ahead(chains: Chains, row: int, work: Workspace, last_day: int) -> Non
     work.ahead_of[1] = last_day
 
 
-@compiled
+@compiled_in_place
 def _fall_from(
     chains: Chains, row: int, work: Workspace, low: int, high: int, below: int, day: int, table: int
 ) -> int:
@@ -155,19 +155,19 @@ def _fall_from(
     return slot
 
 
-@compiled
+@compiled_in_place
 def call_given_no_call(chains: Chains, row: int, work: Workspace, k_before: int, k: int, day: int) -> int:
     """Proposition 3's Prob(D_t | not D_t-1), for a block of days from `day`. With k_0 = 0 it is Prob(D_1)."""
     return _fall_from(chains, row, work, k_before, chains.states[row], k, day - 1, np.int64(0))
 
 
-@compiled
+@compiled_in_place
 def loss_given_call(chains: Chains, row: int, work: Workspace, k: int, a: int, day: int) -> int:
     """Proposition 4's Prob(A | D_t) for t < T, for a block of days from `day`."""
     return _fall_from(chains, row, work, np.int64(0), k, a, day, np.int64(1))
 
 
-@compiled
+@compiled_in_place
 def loss_given_last_call(chains: Chains, row: int, work: Workspace, k: int, a: int, day: int) -> float:
     """Proposition 4's Prob(A | D_T): a call on the last day is sold that day."""
     if a == 0:
@@ -181,14 +181,14 @@ def loss_given_last_call(chains: Chains, row: int, work: Workspace, k: int, a: i
     return lost / called if called > 0 else 0.0
 
 
-@compiled
+@compiled_in_place
 def _settled(call: float, loss: float, uncalled: float, target: float) -> bool:
     """Whether CPNR stays on one side of the target even if all later calls lose, or none does."""
     most = target * (call + uncalled)
     return loss > most + CLEAR or (call > 0 and loss + uncalled < most - CLEAR)
 
 
-@compiled
+@compiled_in_place
 def paper_recursion(
     chains: Chains, loans: Loans, loan: int, ratio: float, method: Method, work: Workspace, hurry: bool
 ) -> tuple[float, float, float]:
@@ -227,7 +227,7 @@ def paper_recursion(
     return call, loss, gap
 
 
-@compiled
+@compiled_in_place
 def exact_recursion(
     chains: Chains, loans: Loans, loan: int, ratio: float, method: Method, work: Workspace, hurry: bool
 ) -> tuple[float, float, float]:
@@ -265,7 +265,7 @@ def exact_recursion(
     return call, loss, gap
 
 
-@compiled
+@compiled_in_place
 def _highest_barrier(loans: Loans, loan: int, ratio: float, method: Method) -> float:
     """The highest `ratio * debt_t - cash_t` of the term."""
     debt, cash, term = loans.debt[loan], loans.cash[loan], loans.days[loan]
@@ -277,7 +277,7 @@ def _highest_barrier(loans: Loans, loan: int, ratio: float, method: Method) -> f
     return highest
 
 
-@compiled
+@compiled_in_place
 def scan(
     chains: Chains, loans: Loans, method: Method, work: Workspace, least: Ints, blind: Ints, curves: Floats
 ) -> None:
