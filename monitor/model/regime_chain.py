@@ -9,13 +9,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from monitor.model.policy import Flags, Floats
+from monitor.model.policy import Floats
 
-# Each regime's volatility, as a multiple of the long-run one. None is calmer than the long run.
-SCALES = 1.2 ** np.arange(10)
+Spectrum = NDArray[np.complex128]
+
+# The volatility at which each regime begins, as a multiple of the long-run one. Calm days count as the first.
+SCALES = 1.15 ** np.arange(13)
 # A fall of this many of the regime's volatilities is a shock.
-SHOCK = 3.0
+SHOCK = 2.5
+# The share of moves that is always drawn from the fat-tailed prior. Crashes are too few to be counted well,
+# and a long calm must not talk the chain out of them.
+STRESS_SHARE = 0.5
 
 STEP = 0.2
 ZERO = 150  # the place in FALLS of no move; a greater gain is cut to this many steps
@@ -54,10 +60,10 @@ class RegimeChain:
         self._limit = limit
         self._switches = counts.switches / counts.switches.sum(axis=2, keepdims=True)
         self._moves = _scaled_moves(counts.moves)
-        self._shock = np.broadcast_to(FALLS >= SHOCK * SCALES[:, None, None] - 1e-9, self._moves.shape)
-        self._locked = np.broadcast_to(limit - STEP / 2 <= FALLS, self._moves.shape)
-        jolt = self._shock | self._locked
-        self._ordinary, self._jolts = self._spectrum(~jolt), self._spectrum(jolt)
+        self._shock = _share_beyond(SHOCK * SCALES[:, None, None])
+        self._locked = _share_beyond(limit)
+        jolt = np.maximum(self._shock, self._locked)
+        self._ordinary, self._jolts = self._spectrum(1 - jolt), self._spectrum(jolt)
 
     def cpnr(self, wait_days: int, needs_buyer: bool) -> Floats:
         """[regime, place in GAPS]: the chance of a loss, given a call on a shock day, by the barriers' gap.
@@ -107,10 +113,10 @@ class RegimeChain:
     def _one_move(self, tails: Floats) -> Floats:
         return self._after(self._ordinary, tails, jolt=False) + self._after(self._jolts, tails, jolt=True)
 
-    def _spectrum(self, chosen: Flags) -> np.ndarray:
+    def _spectrum(self, chosen: Floats) -> Spectrum:
         return np.fft.rfft(self._moves * chosen, _PADDED)
 
-    def _after(self, moves: np.ndarray, tails: Floats, jolt: bool) -> Floats:
+    def _after(self, moves: Spectrum, tails: Floats, jolt: bool) -> Floats:
         """The chance of one of `moves`, then a switch of regime, then the rest of the fall by `tails`."""
         rest = np.einsum("ij,jf->if", self._switches[int(jolt)], tails[:, int(jolt)])
         # Off the grid the tail is taken as certain on the left and as unchanged on the right: both overstate.
@@ -125,12 +131,18 @@ class RegimeChain:
 def _scaled_moves(counts: Floats) -> Floats:
     """[regime, after a jolt, place in FALLS]: the shared moves, stretched to each regime's volatility."""
     upper_edges = FALLS + STEP / 2
-    shares = np.cumsum(counts, axis=1) / counts.sum(axis=1, keepdims=True)
+    seen, stressed = (table / table.sum(axis=1, keepdims=True) for table in (counts, prior_counts().moves))
+    shares = np.cumsum((1 - STRESS_SHARE) * seen + STRESS_SHARE * stressed, axis=1)
     up_to = np.array(
         [[np.interp(upper_edges / scale, upper_edges, row) for row in shares] for scale in SCALES]
     )
     up_to[..., -1] = 1
     return np.diff(up_to, axis=2, prepend=0)
+
+
+def _share_beyond(fall: Floats | float) -> Floats:
+    """How much of each step of FALLS lies beyond `fall`."""
+    return np.clip((FALLS - fall) / STEP + 0.5, 0, 1)
 
 
 def _chances(values: Floats) -> Floats:

@@ -4,20 +4,22 @@ import math
 
 import numpy as np
 
-from monitor.model.policy import Floats, Ints, Session
+from monitor.model.policy import Flags, Floats, Ints, Session
 from monitor.model.regime_chain import FALLS, SCALES, SHOCK, STEP, ZERO, Counts, prior_counts
 
-HALF_LIFE_DAYS = 10
+# The market's volatility is a mean over many symbols, so it can follow the last few days without noise.
+MARKET_HALF_LIFE_DAYS = 4
+OWN_HALF_LIFE_DAYS = 15
 # The market's share in a symbol's variance; the rest is its own.
-MARKET_SHARE = 0.5
+MARKET_SHARE = 2 / 3
 # Stocks move together, so a day of 5,000 is no better evidence than a day of this many.
 FULL_DAY = 100
 # One bad print must not hold the volatility up for months.
 LARGEST_MOVE = 0.2
 PRIOR_VOLATILITY = 0.025
 LEAST_VOLATILITY = 0.002
-# A regime is entered at once, and left only when volatility is this many regimes below its lower edge.
-STICKINESS = 0.5
+# A regime is entered at once, and left only when volatility is this many regimes below where it begins.
+STICKINESS = 1
 REFIT_DAYS = 20
 
 _COLUMNS = {
@@ -57,7 +59,11 @@ class RegimeTracker:
             symbols = session.symbol[moved]
             falls = np.log(session.reference[moved] / session.close[moved])
             weight = min(1.0, FULL_DAY / len(symbols))
-            self._count_moves(symbols, falls, session.limit_down[moved], weight)
+            locked = session.limit_down[moved]
+            # Only a reopening may pass the limit. Any other such fall dates from before the limit, or is wrong.
+            capped = locked & (session.idle_days[moved] == 0)
+            allowed = np.where(capped, np.minimum(falls, -np.log1p(-session.limit[moved])), falls)
+            self._count_moves(symbols, allowed, locked, weight)
             self._follow_volatility(symbols, falls, weight)
         self.days += 1
         if self.days % REFIT_DAYS == 0:
@@ -65,8 +71,8 @@ class RegimeTracker:
             self.long_run_volatility = max(math.sqrt(self._squares / self._weight), LEAST_VOLATILITY)
         self._set_regimes()
 
-    def after_jolt(self, symbols: Ints) -> np.ndarray:
-        jolt: np.ndarray = self.symbols["move_locked"][symbols] | (self.symbols["move"][symbols] >= SHOCK)
+    def after_jolt(self, symbols: Ints) -> Flags:
+        jolt: Flags = self.symbols["move_locked"][symbols] | (self.symbols["move"][symbols] >= SHOCK)
         return jolt
 
     def _make_room(self, count: int) -> None:
@@ -74,7 +80,7 @@ class RegimeTracker:
         if missing > 0:
             self.symbols = {name: np.pad(column, (0, missing)) for name, column in self.symbols.items()}
 
-    def _count_moves(self, symbols: Ints, falls: Floats, limit_down: np.ndarray, weight: float) -> None:
+    def _count_moves(self, symbols: Ints, falls: Floats, limit_down: Flags, weight: float) -> None:
         state = self.symbols
         runs_on = state["move_locked"][symbols] & limit_down
         fresh = symbols[~runs_on]
@@ -96,17 +102,18 @@ class RegimeTracker:
         total = math.fsum(squares.tolist())
         self._squares += weight * total
         self._weight += weight * len(symbols)
-        newest = 1 - 0.5 ** (1 / HALF_LIFE_DAYS)
         variance = self.symbols["variance"]
         own = np.where(self.symbols["closes"][symbols] <= 2, self._market_variance, variance[symbols])
-        variance[symbols] = own + newest * (squares - own)
-        self._market_variance += newest * (total / len(symbols) - self._market_variance)
+        variance[symbols] = own + (1 - 0.5 ** (1 / OWN_HALF_LIFE_DAYS)) * (squares - own)
+        self._market_variance += (1 - 0.5 ** (1 / MARKET_HALF_LIFE_DAYS)) * (
+            total / len(symbols) - self._market_variance
+        )
 
     def _set_regimes(self) -> None:
         """A suspended symbol's regime follows the market too: it will reopen into that market."""
         variance = MARKET_SHARE * self._market_variance + (1 - MARKET_SHARE) * self.symbols["variance"]
         multiple = np.sqrt(variance) / self.long_run_volatility
-        edges = np.sqrt(SCALES[:-1] * SCALES[1:])
+        edges = SCALES[1:]
         at_least = np.searchsorted(edges, multiple)
         at_most = np.searchsorted(edges, multiple * SCALES[1] ** STICKINESS)
         self.symbols["regime"] = np.minimum(np.maximum(self.symbols["regime"], at_least), at_most)
