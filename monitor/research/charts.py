@@ -75,7 +75,7 @@ class Chart:
             figure = Figure(figsize=(WIDTH_INCHES, self.height_inches), layout="constrained")
             self.draw(figure)
             if titled:
-                figure.suptitle(self.title, x=0.01, ha="left", fontweight="bold")
+                figure.suptitle(self.title, x=0.01, ha="left", fontsize=12)
             out = io.BytesIO()
             figure.savefig(out, format=kind, dpi=150, metadata=_NO_METADATA if kind == "svg" else None)
             return out.getvalue()
