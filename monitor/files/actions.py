@@ -77,8 +77,8 @@ def _check_columns(table: Table, found: Found, layout: Layout) -> None:
     for index, header in enumerate(table.header):
         if _BONUS.search(words_of(header)) and index not in found.values() and "split" not in layout.columns:
             raise InputError(
-                f"{table.header_place}: {shown(header)} would be ignored. Give bonus shares in a split column, "
-                "as new shares per old share (3 for every 10 held is 1.3), and remove this one"
+                f"{table.header_place}: {shown(header)} would be ignored. Give bonus shares in a split "
+                "column, as new shares per old share (3 for every 10 held is 1.3), and remove this one"
             )
     if not found.keys() & {"dividend", "split"}:
         error = missing_column(table, ["dividend", "split"])

@@ -29,28 +29,14 @@ from monitor.files.vocabulary import ACTIONS, CLOSES, LOANS
 from monitor.market.closes import LEAST_PRICE, Floats
 
 # Real tickers that are also the names of columns.
-_TICKERS = (
-    "LOW",
-    "OPEN",
-    "HIGH",
-    "VOL",
-    "TIME",
-    "DAY",
-    "DT",
-    "TAG",
-    "PX",
-    "SYM",
-    "TIC",
-    "DATA",
-    "CODE",
-    "DIV",
-)
+_TICKERS = ("LOW", "OPEN", "HIGH", "VOL", "TIME", "DAY", "DT", "TAG", "PX", "DATA", "DIV", "DPS", "NAV")
+_TICKER = re.compile(r"[A-Z^][A-Z0-9 .^=&/:-]{0,19}|[a-z]{1,5}|.*[0-9].*|[^\x00-\u4dff价量额率]+[AB]?")
 _ADJUSTED = re.compile(r"(?<!un)adj|(?<!不)复权")
 _LARGEST_VOLUME = 1e18
 
 
 class Bars(NamedTuple):
-    """`lines` and `place` say where a row came from. `idle` marks a flat bar with no volume or a blank one."""
+    """`place` and `lines` say where a row came from. `idle` marks a flat bar with a volume of 0 or blank."""
 
     place: str
     lines: Integers
@@ -80,12 +66,9 @@ def read_bars(table: Table, layout: Layout) -> list[Bars]:
 
 def _refuse_other_kinds(table: Table, layout: Layout) -> None:
     """A loans file has a date, a symbol and a price too."""
+    headers = [header for header in table.header if header not in _TICKERS]
     closes, loans, actions = (
-        {
-            meaning.name
-            for header in table.header
-            if header not in _TICKERS and (meaning := meaning_of(header, kind))
-        }
+        {meaning.name for header in headers if (meaning := meaning_of(header, kind))}
         for kind in (CLOSES, LOANS, ACTIONS)
     )
     if {"loan", "account", "shares"} <= loans:
@@ -102,27 +85,25 @@ def _with_symbols_from_headers(table: Table, layout: Layout) -> Table:
         key_of(header): name for name, header in layout.columns.items() if name in CLOSES.names and header
     }
     meanings = [named.get(key_of(header)) or _meaning(header) for header in table.header]
-    others = [index for index, meaning in enumerate(meanings) if meaning is None and table.header[index]]
-    if "date" in meanings and len(others) > 1:
-        for index, header in enumerate(table.header):
-            if header in _TICKERS and (meanings[index] != "date" or index > meanings.index("date")):
-                meanings[index] = None
-    if set(meanings) - {None, "date"}:
-        return table
     if "date" not in meanings and (date := _unnamed_date(table, layout)) is not None:
         meanings[date] = "date"
+    others = [index for index, meaning in enumerate(meanings) if meaning is None and table.header[index]]
+    tickers = [index for index, header in enumerate(table.header) if header in _TICKERS]
+    if "date" in meanings and len(tickers) <= len(others) and not {"HIGH", "LOW"} <= set(table.header):
+        for index in set(tickers) - {meanings.index("date")}:
+            meanings[index] = None
+    if set(meanings) - {None, "date"}:
+        return table
     wide = [index for index, meaning in enumerate(meanings) if meaning is None and table.header[index]]
     names = [table.header[index] for index in wide]
-    if "date" not in meanings or not _are_symbols(names):
+    parts = _fields_and_symbols(names) or _closes_and_symbols(names)
+    if "date" not in meanings or not parts:
         return table
-    header = ["date" if meaning else "" for meaning in meanings]
-    symbols = [""] * len(header)
-    parts = list(map(_field_and_symbol, names))
-    if not all(parts):
-        parts = [("close", name) for name in names]
-    for index, part in zip(wide, filter(None, parts), strict=True):
-        header[index], symbols[index] = part
-    return replace(table, header=header, symbols=symbols)
+    fields = ["date" if meaning else "" for meaning in meanings]
+    symbols = [""] * len(fields)
+    for index, part in zip(wide, parts, strict=True):
+        fields[index], symbols[index] = part
+    return replace(table, header=fields, symbols=symbols)
 
 
 def _meaning(header: str) -> str | None:
@@ -130,19 +111,26 @@ def _meaning(header: str) -> str | None:
     return meaning.name if meaning else None
 
 
-def _are_symbols(names: list[str]) -> bool:
-    """A close under a misspelt or unknown header must not be taken for a symbol of that name."""
-    if any(resembles(name, word) and not name.isupper() for name in names for word in ("close", "symbol")):
-        return False
-    ticker = r"[A-Z^][A-Z0-9 .^=&/:-]{0,19}|[a-z]{1,4}|.*[0-9].*"
-    return len(names) > 1 or any(re.fullmatch(ticker, name) or _field_and_symbol(name) for name in names)
+def _closes_and_symbols(names: list[str]) -> list[tuple[str, str]]:
+    """Headers that are symbols. A misspelt or unknown name for the close must not be taken for one."""
+    symbols = 2 * sum(bool(_TICKER.fullmatch(name)) for name in names) >= len(names)
+    misspelt = any(resembles(name, "close") for name in names if len(names) == 1 or not name.isupper())
+    return [("close", name) for name in names] if symbols and not misspelt else []
+
+
+def _fields_and_symbols(names: list[str]) -> list[tuple[str, str]]:
+    """Headers such as `AAPL.Close`. Alone, `Official Close` is not the close of a stock named Official."""
+    parts = list(filter(None, map(_field_and_symbol, names)))
+    several = len({symbol for _, symbol in parts}) > 1
+    plain = all(symbol == symbol.upper() and not field.isupper() for field, symbol in parts)
+    return parts if len(parts) == len(names) and (several or plain) else []
 
 
 def _field_and_symbol(header: str) -> tuple[str, str] | None:
     for gap in re.finditer(r"[._ :]+", header[:100]):
         left, right = header[: gap.start()], header[gap.end() :]
         for field, symbol in ((right, left), (left, right)):
-            if symbol and _meaning(field) not in (None, "date", "symbol", "exchange"):
+            if _TICKER.fullmatch(symbol) and _meaning(field) not in (None, "date", "symbol", "exchange"):
                 return field, symbol
     return None
 
@@ -158,7 +146,7 @@ def _unnamed_date(table: Table, layout: Layout) -> int | None:
 
 
 def _with_date_column(table: Table, found: Found, layout: Layout) -> tuple[Table, int]:
-    date = found.get("date", None) if "date" in found else _unnamed_date(table, layout)
+    date = found["date"] if "date" in found else _unnamed_date(table, layout)
     if date is not None:
         return table, date
     if "close" not in found:
@@ -166,7 +154,7 @@ def _with_date_column(table: Table, found: Found, layout: Layout) -> tuple[Table
     named = re.search(r"(?<![0-9])[0-9]{4}-?[0-9]{2}-?[0-9]{2}(?![0-9])", table.label or "")
     if "symbol" not in found or named is None or not is_date(named[0], layout):
         raise missing_column(table, ["date"])
-    # A file of one day's closes may carry the date in its name. It takes the place of a column not used.
+    # A file of one day's closes may carry the date in its name.
     dates = pc.if_else(pc.equal(table.text(found["symbol"]), ""), "", pa.scalar(named[0]))
     for name in found:
         found[name] += 1
@@ -175,7 +163,7 @@ def _with_date_column(table: Table, found: Found, layout: Layout) -> tuple[Table
 
 
 def _side_by_side(table: Table, layout: Layout) -> list[Bars]:
-    """A table with columns for each symbol. A symbol starts at its first price: before that it was unlisted."""
+    """A table with columns for each symbol. Before its first price a symbol is unlisted, not suspended."""
     meanings = list(map(_meaning, table.header))
     date = meanings.index("date") if "date" in meanings else _unnamed_date(table, layout)
     if date is None:
@@ -217,8 +205,9 @@ def _side_by_side(table: Table, layout: Layout) -> list[Bars]:
 
 def _from_row(bars: Bars, start: int) -> Bars:
     symbols = Names(bars.symbols.distinct, bars.symbols.codes[start:])
-    arrays = (array[start:] for array in (bars.close, bars.prev_close, bars.volume))
-    return Bars(bars.place, bars.lines[start:], bars.days[start:], symbols, *arrays, idle=bars.idle[start:])
+    close, prev_close, volume = bars.close[start:], bars.prev_close[start:], bars.volume[start:]
+    lines, days, idle = bars.lines[start:], bars.days[start:], bars.idle[start:]
+    return Bars(bars.place, lines, days, symbols, close, prev_close, volume, idle)
 
 
 def _bars(table: Table, found: Found, numbers: Numbers, days: Integers, symbols: Names) -> Bars:

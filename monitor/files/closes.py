@@ -33,11 +33,9 @@ def read_closes(
     `progress` is called with the files read and the files in all.
     """
     tables = read_tables(path, layout, partial(read_bars, layout=layout), progress)
-    frame = _combined([bars for table in tables for bars in table], str(path))
-    del tables
     # Arrow's allocator would otherwise keep the memory that the text took.
     pa.default_memory_pool().release_unused()
-    return frame
+    return _combined([bars for table in tables for bars in table], str(path))
 
 
 def closes_from_frame(frame: pd.DataFrame, layout: Layout = DEFAULT_LAYOUT) -> pd.DataFrame:
@@ -73,24 +71,19 @@ def _combined(parts: list[Bars], where: str) -> pd.DataFrame:
     parts = [part for part in parts if len(part.days)]
     if not parts:
         raise InputError(f"{where}: there is a header but no rows of prices")
-    names = sorted({name for part in parts for name in part.symbols.distinct})
-    code_of = {name: code for code, name in enumerate(names)}
-    # numpy sorts 16-bit integers by radix, several times faster.
-    code_type = np.int16 if len(names) < 2**15 else np.int32
-    symbols = np.concatenate(
-        [np.array([code_of[name] for name in p.symbols.distinct], code_type)[p.symbols.codes] for p in parts]
-    )
+    names, symbols = _numbered_symbols(parts)
     days = np.concatenate([part.days for part in parts])
-    order = np.argsort(days.astype(np.int64) * len(names) + symbols, kind="stable")
+    order = _order(days, symbols, len(names))
     days, symbols = days[order], symbols[order]
     values = {name: np.concatenate([getattr(part, name) for part in parts])[order] for name in _VALUES}
     idle = np.concatenate([part.idle for part in parts])[order]
 
     def conflict(name: str, first: int, second: int) -> InputError:
         one, other = (f"{values[name][row]:.15g}".replace("nan", "none") for row in (first, second))
+        rows = np.arange(len(days))[order]
         return InputError(
-            f"{_place(parts, order[second])}: {names[symbols[second]]} on {date_of(days[second])} has the "
-            f"{name} {other}, but {one} at {_place(parts, order[first])}; keep one row for a symbol and day"
+            f"{_place(parts, rows[second])}: {names[symbols[second]]} on {date_of(days[second])} has the "
+            f"{name} {other}, but {one} at {_place(parts, rows[first])}; keep one row for a symbol and day"
         )
 
     new = np.r_[True, (days[1:] != days[:-1]) | (symbols[1:] != symbols[:-1])]
@@ -99,11 +92,27 @@ def _combined(parts: list[Bars], where: str) -> pd.DataFrame:
             name: _merged(values[name], new, name == "close", partial(conflict, name)) for name in _VALUES
         }
         days, symbols, idle = days[new], symbols[new], np.logical_or.reduceat(idle, np.flatnonzero(new))
-    del order
     _blank_suspensions(symbols, idle, **values)
-    dates = (days.astype(np.int64) * 86_400).view("datetime64[s]")
+    dates = days.astype("datetime64[D]").astype("datetime64[s]")
     categories = pd.Categorical.from_codes(symbols, pd.Index(names))
     return pd.DataFrame({"date": dates, "symbol": categories, **values}, copy=False)
+
+
+def _numbered_symbols(parts: list[Bars]) -> tuple[list[str], NDArray[np.signedinteger]]:
+    """All symbols in order, and each row's position among them."""
+    names = sorted({name for part in parts for name in part.symbols.distinct})
+    code_of = {name: code for code, name in enumerate(names)}
+    # numpy sorts 16-bit integers by radix, several times faster.
+    code_type = np.int16 if len(names) < 2**15 else np.int32
+    symbols = (part.symbols for part in parts)
+    codes = [np.array([code_of[name] for name in own.distinct], code_type)[own.codes] for own in symbols]
+    return names, np.concatenate(codes)
+
+
+def _order(days: Integers, symbols: NDArray[np.signedinteger], count: int) -> NDArray[np.intp] | slice:
+    """The rows by day and symbol. Rows that are already in order need no copy."""
+    keys = days.astype(np.int64) * count + symbols
+    return slice(None) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
 
 
 def _place(parts: list[Bars], row: int) -> str:
@@ -132,16 +141,17 @@ def _merged(
 
 
 def _blank_suspensions(
-    symbols: NDArray[np.int16] | Integers, idle: Mask, close: Floats, prev_close: Floats, volume: Floats
+    symbols: NDArray[np.signedinteger], idle: Mask, close: Floats, prev_close: Floats, volume: Floats
 ) -> None:
     """Set the close to NaN where a price was only repeated."""
-    rows = np.flatnonzero(((volume == 0) | idle) & ~np.isnan(close))
-    if not len(rows):
-        return
-    priced = np.flatnonzero(~np.isnan(close))
+    quiet = (volume == 0) | idle
+    concerned = np.zeros(int(symbols.max()) + 1, bool)
+    concerned[symbols[quiet]] = True
+    priced = np.flatnonzero(concerned[symbols] & ~np.isnan(close))
     priced = priced[np.argsort(symbols[priced], kind="stable")]
-    before = np.full(len(close), np.nan)
-    before[priced[1:]] = np.where(np.diff(symbols[priced]) == 0, close[priced[:-1]], np.nan)
-    trade = is_trade(close[rows], np.zeros(len(rows)), before[rows], prev_close[rows])
+    at = np.flatnonzero(quiet[priced])
+    rows, earlier = priced[at], priced[at - 1]
+    before = np.where((at > 0) & (symbols[earlier] == symbols[rows]), close[earlier], np.nan)
+    trade = is_trade(close[rows], np.zeros(len(rows)), before, prev_close[rows])
     # A flat bar with a blank volume may be a day locked at the price limit, so it must also repeat a price.
     close[rows[~trade | (idle[rows] & (volume[rows] == 0))]] = np.nan

@@ -113,6 +113,10 @@ def resembles(header: str, name: str) -> bool:
     return difflib.SequenceMatcher(None, key[:40], key_of(name)).ratio() >= 0.78
 
 
+def _misspelt(wanted: str, headers: list[str]) -> bool:
+    return any(resembles(header, wanted) for header in headers)
+
+
 def words_of(header: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", header).lower()
 
@@ -134,7 +138,7 @@ def _named_columns(table: Table, kind: Kind, layout: Layout) -> Found:
             raise InputError(f"{table.header_place}: {shown(wanted)} heads two columns; give its number")
         if matches:
             found[name] = matches[0]
-        elif name not in _SHARED:
+        elif name not in _SHARED or _misspelt(wanted, table.header):
             raise InputError(f"{table.header_place}: --column {name}: no column is headed {shown(wanted)}")
     return found
 

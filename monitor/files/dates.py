@@ -1,4 +1,4 @@
-"""Dates as people and programs write them. The order of day and month is proved or asked for, never guessed."""
+"""Dates as people write them. The order of day and month is proved or asked for, never guessed."""
 
 import datetime as dt
 import re

@@ -60,11 +60,22 @@ def read_delimited(data: bytes, where: str, label: str, layout: Layout) -> Table
         lines = np.arange(first_line, first_line + len(columns[0]), dtype=np.int32)
     else:
         columns, lines, widths = _any_columns(data[start:], first_line, head.separator, width, where)
+        if not data.endswith(b"\n") and _is_cut_short(columns, widths, width, layout):
+            raise InputError(
+                f"{where}, line {lines[-1]}: the last row stops early, as if the file were cut short; "
+                "if the row is whole, end it with a line break"
+            )
     header_line = None if heading.row is None else head.lines[heading.row]
     table = Table(where, label, heading.header, columns, lines, header_line, "line", heading.title)
     return replace(
         table, symbols=heading.symbols, separator=" " if aligned else head.separator, widths=widths
     )
+
+
+def _is_cut_short(columns: list[Column], widths: Integers, width: int, layout: Layout) -> bool:
+    if len(widths) < 3 or widths[-1] >= width or widths[:-1].min() < width:
+        return False
+    return is_data([trimmed(column[-1].as_py()) for column in columns], layout)
 
 
 def _first_lines(data: bytes) -> list[bytes]:

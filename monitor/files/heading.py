@@ -45,7 +45,7 @@ def find_heading(rows: Sequence[Row], layout: Layout) -> Heading | None:
             first_data = at if first_data is None else first_data
             if max(scores.values(), default=0) > 1:
                 break
-        elif sum(map(bool, row)) >= min(2, max(len(row) - 1, 1)) and len(row) > 1:
+        elif _may_be_header(row, layout):
             scores[at] = _meanings(row, layout)
     best = max(scores, key=lambda at: scores[at], default=None)
     if best is None or not scores[best]:
@@ -93,6 +93,12 @@ def symbol_row(header: Row, other: Row) -> bool:
     return repeated and not other[0] and len({other[at] for at in closes}) > 1
 
 
+def _may_be_header(row: Row, layout: Layout) -> bool:
+    filled = list(filter(None, row))
+    enough = len(filled) > 1 or (len(row) == 2 and bool(row[1]))
+    return enough and not any(is_date(cell, layout) for cell in filled[:50])
+
+
 def _heading_at(rows: Sequence[Row], at: int, meanings: int, layout: Layout) -> Heading:
     header, symbols = list(rows[at]), None
     if at and symbol_row(header, rows[at - 1]):
@@ -106,7 +112,7 @@ def _heading_at(rows: Sequence[Row], at: int, meanings: int, layout: Layout) -> 
         elif len(row) <= len(header):
             # A row of units belongs to the header: 万元 changes every amount below it.
             for index, cell in enumerate(row):
-                if cell and not header[index] and _means(cell, "date"):
+                if _means(cell, "date") and (not header[index] or not any(row[1:])):
                     header[index] = cell
                 elif cell and any(meaning_of(header[index], kind) for kind in KINDS) and _is_unit(cell):
                     header[index] += f" ({cell.strip('()[]')})"
@@ -126,15 +132,15 @@ def _is_unit(cell: str) -> bool:
 
 def _meanings(row: Row, layout: Layout) -> int:
     """How many things a row names. Repeats count once more, since Close, Close, Close is surely a header."""
-    named = {key_of(header) for header in layout.columns.values() if header}
+    named = {key_of(header): name for name, header in layout.columns.items() if key_of(header)}
     names = []
     for cell in filter(None, row[:200]):
         meaning = next(filter(None, (meaning_of(cell, kind) for kind in KINDS)), None)
         if meaning or (named and key_of(cell) in named):
-            names.append(meaning.name if meaning else cell)
-    # "Symbol, AAPL" and "Date, 1 March" are lines of a title.
-    if len(names) == 1 and (names != ["date"] or any(is_date(cell, layout) for cell in row[:5])):
-        return int(names == ["close"])
+            names.append(named.get(key_of(cell)) or (meaning.name if meaning else cell))
+    # "Symbol, AAPL" is a line of a title.
+    if len(names) == 1:
+        return int(names[0] in ("date", "close"))
     return len(set(names)) + (len(names) > len(set(names)))
 
 

@@ -36,7 +36,7 @@ def _values(text: str, path: Path) -> Iterator[tuple[str, object]]:
     lines = [(f"line {number}", line.strip()) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(place, line) for place, line in lines if line and not line.startswith(("#", "//"))]
     if lines and lines[0][1][0] in "[{" and _is_one_value(text):
-        lines = [(lines[0][0], text)]
+        lines = [(f"from {lines[0][0]}", text)]
     for place, line in lines:
         try:
             value = parse_json(line)

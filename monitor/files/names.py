@@ -20,7 +20,7 @@ _MARKED_CODE = re.compile(
     re.IGNORECASE,
 )
 _DATES_AND_COPIES = re.compile(
-    r"(?<![0-9])(19|20)[0-9]{2}(-?[01][0-9]-?[0-3][0-9])(?![0-9])|\(\d+\)$|- copy$"
+    r"(?<![0-9])(19|20)[0-9]{2}(-?[01][0-9]-?[0-3][0-9])(?![0-9])|\(\d\d?\)$|- copy$"
 )
 # Words in a downloaded file's name that are not part of the symbol.
 _FILLER = re.compile(
@@ -66,8 +66,8 @@ def read_symbols(table: Table, found: Found, layout: Layout) -> Names:
 def speller(cells: list[str], header: str, layout: Layout) -> Callable[[str], str]:
     """A function from one of `cells` to its symbol.
 
-    A spreadsheet turns 000651 into 651. But 700 is a whole code in Hong Kong, so zeros are put back only where
-    the exchange, the header or the other codes show a mainland market.
+    A spreadsheet turns 000651 into 651. But 700 is a whole code in Hong Kong, so zeros are put back only
+    where the exchange, the header or the other codes show a mainland market.
     """
     mainland = (
         str(layout.timezone) == "Asia/Shanghai"
@@ -113,6 +113,8 @@ def _labelled_symbol(table: Table) -> str:
         return canonical_symbol(marked[0])
     words = re.split(r"([_ ]+|-(?=[A-Za-z]{4}))", _DATES_AND_COPIES.sub("", label.lower()))
     kept = [at for at in range(0, len(words), 2) if words[at].strip("-") and not _FILLER.fullmatch(words[at])]
+    while len(kept) > 1 and re.fullmatch("(19|20)[0-9]{2}(-(19|20)[0-9]{2})?", words[kept[-1]]):
+        kept.pop()
     name = "".join(words[kept[0] : kept[-1] + 1]).strip("-") if kept else label
     # 600000_浦发银行, and 浦发银行(600000).
     code = re.match(r"([0-9]{6})(?![0-9a-z.])", name) or re.fullmatch(r"[^a-z0-9]+([0-9]{6})[^a-z0-9]*", name)

@@ -53,7 +53,8 @@ _UNIT_SCALES = (
     (r"^千|\b(thousands?|000s?|k)\b", 1e3),
 )
 _UNUSABLE_UNIT = re.compile(
-    r"[手月年周万亿千]|^分|[十0-9]股|\b(lots?|months?|years?|weeks?|calendar|cents?|pence|fen|per \d+|bps?|m)\b|自然"
+    r"[手月年周万亿千]|^分|[十0-9]股|自然|"
+    r"\b(lots?|months?|years?|weeks?|calendar|cents?|pence|fen|per \d+|bps?|m)\b"
 )
 _AMBIGUOUS_DOT = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _SAMPLE_ROWS = 300
@@ -125,14 +126,13 @@ class Numbers:
         mark = next(iter(proofs), None if unclear else ".") or self._settle([cells[c] for c in unclear], role)
         if mark is None:
             either = " or ".join(f"{value:.10g}" for value in readings[unclear[0]].values())
-            cause = (
-                f"is ambiguous: it could be {either}. Give the decimal mark with --decimal . or --decimal ,"
-            )
+            cause = f"is ambiguous: it could be {either}; give --decimal . or --decimal ,"
             raise table.fault(int((codes == unclear[0]).argmax()), index, cause)
-        return np.array([reading[mark] for reading in readings], np.float64)[codes]
+        values: Floats = np.array([reading[mark] for reading in readings], np.float64)[codes]
+        return values
 
     def _settle(self, unclear: list[str], role: Role) -> str | None:
-        """The decimal mark of a column whose marks are all like that of 1.234, from the strongest evidence."""
+        """The decimal mark of a column whose marks are all as in 1.234, from the strongest evidence."""
         proved, ungrouped = self._evidence
         if self._layout.decimal and proved in (set(), {".", ","}):
             return self._layout.decimal
@@ -160,7 +160,7 @@ class Numbers:
         """The decimal marks that the first rows prove, and whether they have a long number with no marks."""
         proved: set[str] = set()
         ungrouped = False
-        for index, column in enumerate(self._table.columns[:200]):
+        for index, column in enumerate(self._table.columns[: min(len(self._table.header), 200)]):
             if index in self._not_numbers or not is_text(column):
                 continue
             cells = self._table.cells(index, 0, _SAMPLE_ROWS)
@@ -188,7 +188,8 @@ class Numbers:
                 and re.search(pattern, words_of(unit).strip())
                 and "手" not in unit
             ):
-                return np.round(values.clip(-1e18, 1e18) * scale, 6)
+                scaled: Floats = np.round(values.clip(-1e18, 1e18) * scale, 6)
+                return scaled
         if unit in ("%", "pct") or _UNUSABLE_UNIT.search(words_of(unit)):
             raise InputError(
                 f"{self._table.header_place}: {shown(header)} is in a unit that cannot be used; "

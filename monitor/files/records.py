@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
@@ -67,7 +68,8 @@ def parse_json(data: bytes | str) -> object:
         raise InputError(f"not valid JSON: byte {error.start + 1} is not UTF-8") from None
     except json.JSONDecodeError as error:
         cause = error.msg.removesuffix(" at")
-        raise InputError(f"not valid JSON: {cause} at character {error.pos + 1}") from None
+        line = f"line {error.lineno}, " if error.lineno > 1 else ""
+        raise InputError(f"not valid JSON: {cause} at {line}character {error.colno}") from None
     except ValueError:
         raise InputError("not valid JSON: a number has too many digits") from None
     return value
@@ -159,7 +161,7 @@ def _cleaner(name: str, kind: inspect.Type) -> Cleaner:
             return _whole_number
         case inspect.FloatType():
             return _volume if name == "volume" else _number
-    return _symbol if name == "symbol" else _text
+    return {"symbol": _symbol, "loan": _name, "account": _name}.get(name, _text)
 
 
 def _struct(
@@ -245,6 +247,11 @@ def _text(value: Any, _: object) -> Any:
     if isinstance(value, str) and CONTROL.search(value):
         raise _FieldError(f"{shown(value)} holds a control character")
     return value
+
+
+def _name(value: Any, _: object) -> Any:
+    """Accents are composed, as they are in tables."""
+    return unicodedata.normalize("NFC", value) if isinstance(_text(value, _), str) else value
 
 
 def _symbol(value: Any, _: object) -> Any:

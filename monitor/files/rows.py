@@ -1,4 +1,4 @@
-"""Which rows are data. Blank rows, comments, repeated headers and footers go; any other odd row is an error."""
+"""Which rows are data. Blanks, comments, repeated headers and footers go; any other odd row is an error."""
 
 import re
 
@@ -46,7 +46,7 @@ def _notes(table: Table, dated: Mask) -> Mask:
         for row, values in zip(undated[start:], cells, strict=False):
             filled = list(filter(None, values))
             footer = row > last_dated and table.header_line is not None
-            if not (_is_note(filled, header) or (footer and _is_footer(filled))):
+            if not (_is_note(filled, header) or (footer and _is_footer(filled, len(header)))):
                 return notes
             notes[row] = True
     return notes
@@ -58,13 +58,13 @@ def _is_note(filled: list[str], header: list[str]) -> bool:
     return len(filled) == 1 and filled[0].startswith(("#", "//")) and not filled[0][1:2].isdigit()
 
 
-def _is_footer(filled: list[str]) -> bool:
+def _is_footer(filled: list[str], width: int) -> bool:
     first = filled[0][:200]
     if _TOTAL.fullmatch(first.rstrip(":： ")):
         return True
     if len(filled) == 1:
         return bool(_PROSE.fullmatch(first))
-    labelled = re.match(r"[^\d:：]+[:：]", first)
+    labelled = len(filled) < max(width, 3) and re.match(r"[^\d:：]+(: |:\Z|：)", first)
     return bool(labelled or (" " in first and not any(map(is_number, filled))))
 
 

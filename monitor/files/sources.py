@@ -23,7 +23,7 @@ Progress = Callable[[int, int], None]
 
 _TABLE = r"\.(csv|tsv|tab|txt|psv|prn|dat|xlsx|xlsm|xls|ods|parquet|pq)"
 _SUFFIX = re.compile(rf"(({_TABLE})+(\.(gz|bz2|xz|zip))?|\.(gz|bz2|xz|zip))\Z", re.IGNORECASE)
-_NOT_DATA = re.compile(r"[._]|~\$|(readme|licen[cs]e)\b", re.IGNORECASE)
+_NOT_DATA = re.compile(r"[._]|~\$|(readme|licen[cs]e)\b|.*\.(tar|jsonl?|log|html|sql)\.\w+\Z", re.IGNORECASE)
 
 
 def read_tables(

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -105,8 +106,9 @@ def is_text(column: Column) -> bool:
 
 
 def trimmed(cell: str) -> str:
-    """A cell without its padding, or the `="007"` that exports write to keep Excel from making it a number."""
-    cell = cell.strip() if cell.isascii() else _PADDING.sub("", cell)
+    """A cell without its padding, or the `="007"` that keeps Excel from making it a number."""
+    # macOS stores an accent apart from its letter, which would make two accounts of one.
+    cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFC", _PADDING.sub("", cell))
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 

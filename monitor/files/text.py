@@ -93,7 +93,12 @@ def _unmarked(data: bytes, named: str | None) -> str:
         return named or _code_page(data)
     # One --encoding covers all of a command's files, so UTF-8 stays UTF-8. But a short GBK word can be valid
     # UTF-8 by chance, as letters below U+0800.
-    if named and len("中".encode(named, "ignore")) > 1 and max(text, default="") < "\u0800":
+    if (
+        named
+        and not text.isascii()
+        and len("中".encode(named, "ignore")) > 1
+        and max(text, default="") < "\u0800"
+    ):
         return named
     return "utf-8"
 
@@ -109,7 +114,9 @@ def _code_page(data: bytes) -> str:
     accents = len(_INSIDE_A_WORD.findall(sample))
     wide = re.sub("[\0-\x7f]+", "", sample.decode("gb18030", "replace"))
     everyday = len(wide.encode("gb2312", "ignore")) // 2
-    if 2 * everyday >= len(wide) and 2 * accents <= len(runs) and wide.count("\ufffd") <= 1:
+    # Korean decodes as GBK too, but only ever as the first half of its everyday characters.
+    korean = len(set(wide)) >= 12 and max(wide.encode("gb2312", "ignore")[::2], default=0) <= 0xC8
+    if not korean and 2 * everyday >= len(wide) and 2 * accents <= len(runs) and wide.count("\ufffd") <= 1:
         return "gb18030"
     # Western words have an accent or two in a row. Longer runs are another script, which cannot be told.
     return "cp1252" if max(map(len, runs)) <= 3 and not utf8_runs else "utf-8"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 class Kind:
     """A kind of table.
 
-    In `names`, a `|` parts better names from worse: `Close` wins over `Adj Close`, and two equals are an error.
+    In `names`, a `|` parts better names from worse: `Close` wins over `Adj Close`; two equals are an error.
     `hints` are patterns for headers that may be an optional column under a name that is not known.
     """
 
@@ -17,16 +17,13 @@ class Kind:
 
 
 _SYMBOL = (
-    "symbol | tscode windcode sinfowindcode thscode orderbookid | ticker tickersymbol stocksymbol | "
-    "stkcd stockcode securitycode seccode 股票代码 证券代码 股票代碼 證券代碼 证券代号 證券代號 基金代码 标的代码 | "
-    "code 代码 代碼 sym tic ric | instrument security stock asset secid symbole simbolo | wkn | isin | permno"
+    "symbol | tscode windcode sinfowindcode thscode orderbookid | ticker tickersymbol stocksymbol | stkcd "
+    "stockcode securitycode seccode 股票代码 证券代码 股票代碼 證券代碼 证券代号 證券代號 基金代码 标的代码 "
+    "| code 代码 代碼 sym tic ric | instrument security stock asset secid symbole simbolo | wkn | isin | "
+    "permno"
 )
 _DATE = "date tradedate tradingdate tradeday tradingday 日期 交易日期 交易日 datum fecha data 日付"
 _EXCHANGE = "exchange exchangecd 交易所 | market 市场"
-
-ADJUSTED = (
-    "adjclose adjustedclose closeadj closeadjusted adjusted 复权收盘价 前复权收盘价 后复权收盘价 复权价"
-)
 
 CLOSES = Kind(
     "closes",
@@ -35,20 +32,21 @@ CLOSES = Kind(
         "datetime timestamp day dates dt tag session asof asofdate | time 时间 時間",
         "symbol": _SYMBOL,
         "exchange": _EXCHANGE,
-        "close": "close closeprice closingprice closing closes closelast clsprc clpr sdqclose tclose dlyclose "
-        "prccd pxclose 收盘 收盘价 收盘价格 今收 今收盘 今收盘价 日收盘价 收盤 收盤價 終値 schluss schlusskurs "
-        "cloture dernier cierre chiusura fechamento slotkoers zamkniecie | unadjustedclose rawclose | "
-        "last lastprice pxlast ultimo zuletzt letzter 最新价 现价 | price px kurs cours precio 价格 | "
-        f"{ADJUSTED} | value",
+        "close": "close closeprice closingprice closing closes closelast clsprc clpr sdqclose tclose "
+        "dlyclose prccd pxclose 收盘 收盘价 收盘价格 今收 今收盘 今收盘价 日收盘价 收盤 收盤價 終値 schluss "
+        "schlusskurs cloture dernier cierre chiusura fechamento slotkoers zamkniecie | unadjustedclose "
+        "rawclose | last lastprice pxlast ultimo zuletzt letzter 最新价 现价 | price px kurs cours precio "
+        "价格 | adjclose adjustedclose closeadj closeadjusted adjusted 复权收盘价 前复权收盘价 后复权收盘价 "
+        "复权价 | value nav 单位净值",
         "prev_close": "prevclose preclose previousclose priorclose prevcloseprice precloseprice "
         "previouscloseprice previousclosingprice prevclosingprice closeprev yesterdayclose lclose prevclpr "
-        "sdqpreclose pxyestclose 前收 前收盘 前收盘价 昨收 昨收价 昨收盘 昨收盘价 昨日收盘 昨日收盘价 前收盤價 "
-        "vortag vortagesschluss | referenceprice refprice",
-        "volume": "volume vol tradevolume tradingvolume tradedvolume totalvolume sharestraded dnshrtrd trdvol "
-        "sdqvolume turnovervol voturnover pxvolume 成交量 成交股数 成交股數 成交数量 总手 出来高 stuecke stucke | "
-        "volumen",
-        "open": "open openprice openingprice opnprc topen pxopen 开盘 开盘价 今开 開盤價 始値 erster eroffnung "
-        "ouverture apertura abertura",
+        "sdqpreclose pxyestclose 前收 前收盘 前收盘价 昨收 昨收价 昨收盘 昨收盘价 昨日收盘 昨日收盘价 "
+        "前收盤價 vortag vortagesschluss | referenceprice refprice",
+        "volume": "volume vol tradevolume tradingvolume tradedvolume totalvolume sharestraded dnshrtrd "
+        "trdvol sdqvolume turnovervol voturnover pxvolume 成交量 成交股数 成交股數 成交数量 总手 出来高 "
+        "stuecke stucke | volumen",
+        "open": "open openprice openingprice opnprc topen pxopen 开盘 开盘价 今开 開盤價 始値 erster "
+        "eroffnung ouverture apertura abertura",
         "high": "high highprice highestprice hiprc pxhigh 最高 最高价 最高價 高値 hoch plushaut maximo",
         "low": "low lowprice lowestprice loprc pxlow 最低 最低价 最低價 安値 tief plusbas minimo",
     },
@@ -60,16 +58,16 @@ LOANS = Kind(
     {
         "loan": "loan loanid loanno loannumber loanref 合约编号 合约号 合同编号 贷款编号 融资编号 | "
         "contract contractid contractno | id 编号",
-        "account": "account accountid accountno accountnumber acct 账户 帐户 账号 帐号 信用账户 信用账号 konto | "
-        "资金账号 资金账户 | client clientid customer customerid 客户号 客户编号 客户",
+        "account": "account accountid accountno accountnumber acct 账户 帐户 账号 帐号 信用账户 信用账号 "
+        "konto | 资金账号 资金账户 | client clientid customer customerid 客户号 客户编号 客户",
         "symbol": _SYMBOL,
         "exchange": _EXCHANGE,
         "date": f"{_DATE} opendate openingdate opened startdate loandate 开仓日期 融资日期 起始日期",
         "shares": "shares quantity qty numberofshares sharecount 股数 数量 买入数量 成交数量 stuck stucke",
         "cash": "cash | deposit cashdeposit cashcollateral 保证金 现金",
         "term": "term termdays termtradingdays 期限 laufzeit | days tradingdays tenor duration 天数",
-        "price": "price | entryprice openprice purchaseprice buyprice tradeprice 成交价 成交价格 买入价 买入价格 "
-        "开仓价 价格 preis kurs",
+        "price": "price | entryprice openprice purchaseprice buyprice tradeprice 成交价 成交价格 买入价 "
+        "买入价格 开仓价 价格 preis kurs",
         "ratio": "ratio | contractratio contractualratio requiredratio maintenanceratio 平仓线",
     },
     {"price": r"\b(prices?|px|prc|prix|precio)\b|价", "ratio": r"\b(ratios?|maint\w*)\b|比例|比率"},
@@ -81,8 +79,8 @@ ACTIONS = Kind(
         "date": f"exdate exdividenddate exdivdate exeffdate 除权除息日 除权日 除息日 | {_DATE} effectivedate",
         "symbol": _SYMBOL,
         "exchange": _EXCHANGE,
-        "dividend": "dividend dividends cashdividend dividendpershare dividendamount div divcash dps dividende "
-        "每股派息 每股分红 每股股利 每股现金红利 每股红利",
+        "dividend": "dividend dividends cashdividend dividendpershare dividendamount div divcash dps "
+        "dividende 每股派息 每股分红 每股股利 每股现金红利 每股红利",
         "split": "split splits stocksplit stocksplits splitratio splitfactor splitcoefficient 拆股比例",
     },
     {

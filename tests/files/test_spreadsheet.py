@@ -1,0 +1,46 @@
+import datetime as dt
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from monitor.files.spreadsheet import csv_bytes, format_price, write_csv
+from tests.files.samples import refusal
+
+
+@pytest.mark.parametrize(
+    ("price", "text"),
+    [
+        (8.2, "8.20"),
+        (8, "8.00"),
+        (5.985, "5.985"),
+        (np.float32(8.2), "8.20"),
+        (8.2 * 3, "24.60"),
+        (63.426910400390625, "63.426910400390625"),
+        (1e-7, "0.0000001"),
+        (np.nan, ""),
+        (None, ""),
+    ],
+)
+def test_prices(price, text):
+    assert format_price(price) == text
+
+
+@given(st.floats(1e-8, 1e9))
+def test_formatting_keeps_a_prices_value(price):
+    assert float(format_price(price)) == pytest.approx(price, rel=1e-15, abs=0)
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+86", "-2+3", "@SUM(A1)", " =1", "\tx", "＝1"])
+def test_text_is_never_a_formula(text):
+    assert csv_bytes([text], [[text]], bom=False).decode() == f"'{text}\r\n" * 2
+
+
+def test_numbers_stay_numbers(tmp_path):
+    row = [-1.5, np.int64(-2), "-12.50", np.nan, None, dt.date(2024, 1, 2), '张,"三"']
+    write_csv(tmp_path / "out.csv", ["a"], [row])
+    assert (
+        tmp_path / "out.csv"
+    ).read_bytes().decode() == '\ufeffa\r\n-1.5,-2,-12.50,,,2024-01-02,"张,""三"""\r\n'
+    assert "cannot be written" in refusal(write_csv, tmp_path, ["a"], [])
