@@ -52,9 +52,10 @@ def _actions(table: Table, layout: Layout) -> list[Action]:
     numbers = Numbers(table, ACTIONS, layout, text)
     dividend = np.nan_to_num(numbers.read(found.get("dividend"), "price"), nan=0) + 0.0
     split = np.nan_to_num(numbers.read(found.get("split"), "split"), nan=1)
-    # Yahoo's history has a row for every day, with a split of 0 for none.
-    every_day = "split" in found and key_of(table.header[found["split"]]) == "stocksplits"
-    if every_day:
+    # A price history has a row for every day, and Yahoo's writes a split of 0 for none.
+    yahoo = "split" in found and key_of(table.header[found["split"]]) == "stocksplits"
+    every_day = yahoo or "close" in map(key_of, table.header)
+    if yahoo:
         split[split == 0] = 1
     actions = as_records(
         table,

@@ -16,8 +16,8 @@ from monitor.files.columns import (
     key_of,
     meaning_of,
     missing_column,
+    price_meaning,
     refuse_near_misses,
-    resembles,
 )
 from monitor.files.dates import is_date
 from monitor.files.layout import Layout
@@ -26,11 +26,9 @@ from monitor.files.numbers import Numbers
 from monitor.files.rows import dated_rows
 from monitor.files.table import Integers, Mask, StrayError, Table
 from monitor.files.vocabulary import ACTIONS, CLOSES, LOANS
+from monitor.files.wide import TICKERS, unnamed_date, with_symbols_from_headers
 from monitor.market.closes import LEAST_PRICE, Floats
 
-# Real tickers that are also the names of columns.
-_TICKERS = ("LOW", "OPEN", "HIGH", "VOL", "TIME", "DAY", "DT", "TAG", "PX", "DATA", "DIV", "DPS", "NAV")
-_TICKER = re.compile(r"[A-Z^][A-Z0-9 .^=&/:-]{0,19}|[a-z]{1,5}|.*[0-9].*|[^\x00-\u4dff价量额率]+[AB]?")
 _ADJUSTED = re.compile(r"(?<!un)adj|(?<!不)复权")
 _LARGEST_VOLUME = 1e18
 
@@ -50,7 +48,7 @@ class Bars(NamedTuple):
 
 def read_bars(table: Table, layout: Layout) -> list[Bars]:
     _refuse_other_kinds(table, layout)
-    table = _with_symbols_from_headers(table, layout)
+    table = with_symbols_from_headers(table, layout)
     if table.symbols is not None:
         return _side_by_side(table, layout)
     found = find_columns(table, CLOSES, layout)
@@ -58,15 +56,34 @@ def read_bars(table: Table, layout: Layout) -> list[Bars]:
     if "close" not in found:
         raise missing_column(table, ["close"])
     refuse_near_misses(table, CLOSES, found, layout)
-    needed = max(found.get(name, 0) for name in ("date", "symbol", "close"))
-    table, days = dated_rows(table, found["date"], needed, layout)
+    table, days = dated_rows(table, found["date"], _last_needed(table, found), layout)
+    if "symbol" not in found and "symbol" not in layout.columns:
+        found |= _tickers_as_names(table)
     numbers = Numbers(table, CLOSES, layout, (found["date"], found.get("symbol", -1)))
     return [_bars(table, found, numbers, days, read_symbols(table, found, layout))]
 
 
+def _last_needed(table: Table, found: Found) -> int:
+    """The last column that a row must reach. Among whole rows, a short one may have lost any of its cells."""
+    last_named = max(index for index, header in enumerate(table.header) if header or index in found.values())
+    if table.widths is not None and 2 * np.count_nonzero(table.widths > last_named) >= len(table):
+        return last_named
+    return max(found.get(name, 0) for name in ("date", "symbol", "close"))
+
+
+def _tickers_as_names(table: Table) -> Found:
+    """A `Name` column is the symbol if it holds several tickers, and not one company's changing name."""
+    for index, header in enumerate(table.header):
+        if key_of(header) == "name":
+            cells, _ = table.distinct(index)
+            if len(cells) > 1 and all(re.fullmatch("[A-Z0-9.^-]{1,10}", cell) for cell in cells):
+                return {"symbol": index}
+    return {}
+
+
 def _refuse_other_kinds(table: Table, layout: Layout) -> None:
     """A loans file has a date, a symbol and a price too."""
-    headers = [header for header in table.header if header not in _TICKERS]
+    headers = [header for header in table.header if header not in TICKERS]
     closes, loans, actions = (
         {meaning.name for header in headers if (meaning := meaning_of(header, kind))}
         for kind in (CLOSES, LOANS, ACTIONS)
@@ -77,76 +94,8 @@ def _refuse_other_kinds(table: Table, layout: Layout) -> None:
         raise StrayError(f"{table.header_place}: this is a table of corporate actions, not of closes")
 
 
-def _with_symbols_from_headers(table: Table, layout: Layout) -> Table:
-    """Give a wide table two header rows: `AAPL` and `AAPL.Close` both become `close` over `AAPL`."""
-    if table.symbols is not None or layout.columns.get("close"):
-        return table
-    named = {
-        key_of(header): name for name, header in layout.columns.items() if name in CLOSES.names and header
-    }
-    meanings = [named.get(key_of(header)) or _meaning(header) for header in table.header]
-    if "date" not in meanings and (date := _unnamed_date(table, layout)) is not None:
-        meanings[date] = "date"
-    others = [index for index, meaning in enumerate(meanings) if meaning is None and table.header[index]]
-    tickers = [index for index, header in enumerate(table.header) if header in _TICKERS]
-    if "date" in meanings and len(tickers) <= len(others) and not {"HIGH", "LOW"} <= set(table.header):
-        for index in set(tickers) - {meanings.index("date")}:
-            meanings[index] = None
-    if set(meanings) - {None, "date"}:
-        return table
-    wide = [index for index, meaning in enumerate(meanings) if meaning is None and table.header[index]]
-    names = [table.header[index] for index in wide]
-    parts = _fields_and_symbols(names) or _closes_and_symbols(names)
-    if "date" not in meanings or not parts:
-        return table
-    fields = ["date" if meaning else "" for meaning in meanings]
-    symbols = [""] * len(fields)
-    for index, part in zip(wide, parts, strict=True):
-        fields[index], symbols[index] = part
-    return replace(table, header=fields, symbols=symbols)
-
-
-def _meaning(header: str) -> str | None:
-    meaning = meaning_of(header, CLOSES)
-    return meaning.name if meaning else None
-
-
-def _closes_and_symbols(names: list[str]) -> list[tuple[str, str]]:
-    """Headers that are symbols. A misspelt or unknown name for the close must not be taken for one."""
-    symbols = 2 * sum(bool(_TICKER.fullmatch(name)) for name in names) >= len(names)
-    misspelt = any(resembles(name, "close") for name in names if len(names) == 1 or not name.isupper())
-    return [("close", name) for name in names] if symbols and not misspelt else []
-
-
-def _fields_and_symbols(names: list[str]) -> list[tuple[str, str]]:
-    """Headers such as `AAPL.Close`. Alone, `Official Close` is not the close of a stock named Official."""
-    parts = list(filter(None, map(_field_and_symbol, names)))
-    several = len({symbol for _, symbol in parts}) > 1
-    plain = all(symbol == symbol.upper() and not field.isupper() for field, symbol in parts)
-    return parts if len(parts) == len(names) and (several or plain) else []
-
-
-def _field_and_symbol(header: str) -> tuple[str, str] | None:
-    for gap in re.finditer(r"[._ :]+", header[:100]):
-        left, right = header[: gap.start()], header[gap.end() :]
-        for field, symbol in ((right, left), (left, right)):
-            if _TICKER.fullmatch(symbol) and _meaning(field) not in (None, "date", "symbol", "exchange"):
-                return field, symbol
-    return None
-
-
-def _unnamed_date(table: Table, layout: Layout) -> int | None:
-    """The first column, or one with no header, if it starts with dates."""
-    for index, header in enumerate(table.header):
-        if index == 0 or not header:
-            cells = list(filter(None, table.cells(index, 0, 10)))
-            if cells and is_date(cells[0], layout):
-                return index
-    return None
-
-
 def _with_date_column(table: Table, found: Found, layout: Layout) -> tuple[Table, int]:
-    date = found["date"] if "date" in found else _unnamed_date(table, layout)
+    date = found["date"] if "date" in found else unnamed_date(table, layout)
     if date is not None:
         return table, date
     if "close" not in found:
@@ -164,8 +113,8 @@ def _with_date_column(table: Table, found: Found, layout: Layout) -> tuple[Table
 
 def _side_by_side(table: Table, layout: Layout) -> list[Bars]:
     """A table with columns for each symbol. Before its first price a symbol is unlisted, not suspended."""
-    meanings = list(map(_meaning, table.header))
-    date = meanings.index("date") if "date" in meanings else _unnamed_date(table, layout)
+    meanings = list(map(price_meaning, table.header))
+    date = meanings.index("date") if "date" in meanings else unnamed_date(table, layout)
     if date is None:
         raise missing_column(table, ["date"])
     owners = table.symbols or []

@@ -83,7 +83,8 @@ def _combined(parts: list[Bars], where: str) -> pd.DataFrame:
         rows = np.arange(len(days))[order]
         return InputError(
             f"{_place(parts, rows[second])}: {names[symbols[second]]} on {date_of(days[second])} has the "
-            f"{name} {other}, but {one} at {_place(parts, rows[first])}; keep one row for a symbol and day"
+            f"{name} {other}, but {one} at {_place(parts, rows[first])}; keep one row for a symbol "
+            "and day, or name the column that tells them apart with --column symbol=HEADER"
         )
 
     new = np.r_[True, (days[1:] != days[:-1]) | (symbols[1:] != symbols[:-1])]

@@ -11,7 +11,7 @@ from monitor.errors import InputError
 from monitor.files.layout import Layout
 from monitor.files.table import Table
 from monitor.files.text import shown
-from monitor.files.vocabulary import Kind
+from monitor.files.vocabulary import CLOSES, Kind
 
 Found = dict[str, int]
 
@@ -55,6 +55,12 @@ def meaning_of(header: str, kind: Kind) -> Meaning | None:
                 return None
             return Meaning(known[0], 2 * known[1] + (not _PLAIN_UNIT.fullmatch(unit)), unit)
     return None
+
+
+def price_meaning(header: str) -> str | None:
+    """What a header means in a table of prices."""
+    meaning = meaning_of(header, CLOSES)
+    return meaning.name if meaning else None
 
 
 def find_columns(table: Table, kind: Kind, layout: Layout) -> Found:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from monitor.errors import InputError
-from monitor.files.columns import key_of, meaning_of
+from monitor.files.columns import key_of, meaning_of, price_meaning
 from monitor.files.dates import is_date
 from monitor.files.layout import Layout
 from monitor.files.numbers import is_number
 from monitor.files.table import StrayError
-from monitor.files.vocabulary import CLOSES, KINDS
+from monitor.files.vocabulary import KINDS
 
 Row = list[str]
 
@@ -47,7 +47,7 @@ def find_heading(rows: Sequence[Row], layout: Layout) -> Heading | None:
                 break
         elif _may_be_header(row, layout):
             scores[at] = _meanings(row, layout)
-    best = max(scores, key=lambda at: scores[at], default=None)
+    best = max(scores, key=lambda at: (scores[at], not rows[at][0].startswith("#")), default=None)
     if best is None or not scores[best]:
         if first_data is None:
             return None
@@ -84,11 +84,11 @@ def no_heading(rows: Sequence[Row], where: str, layout: Layout) -> InputError:
 
 def symbol_row(header: Row, other: Row) -> bool:
     """Whether `other` names a symbol for each column of prices, as in pandas' two header rows."""
-    closes = [at for at, cell in enumerate(header) if _means(cell, "close") and at > 0]
+    closes = [at for at, cell in enumerate(header) if price_meaning(cell) == "close" and at > 0]
     if not closes or len(other) <= closes[-1] or not all(other[at] for at in closes):
         return False
-    if _means(other[0], "symbol"):
-        return not any(_means(cell, "symbol") for cell in header)
+    if price_meaning(other[0]) == "symbol":
+        return not any(price_meaning(cell) == "symbol" for cell in header)
     repeated = len({header[at] for at in closes}) < len(closes)
     return repeated and not other[0] and len({other[at] for at in closes}) > 1
 
@@ -112,13 +112,13 @@ def _heading_at(rows: Sequence[Row], at: int, meanings: int, layout: Layout) -> 
         elif len(row) <= len(header):
             # A row of units belongs to the header: 万元 changes every amount below it.
             for index, cell in enumerate(row):
-                if _means(cell, "date") and (not header[index] or not any(row[1:])):
+                if price_meaning(cell) == "date" and (not header[index] or not any(row[1:])):
                     header[index] = cell
                 elif cell and any(meaning_of(header[index], kind) for kind in KINDS) and _is_unit(cell):
                     header[index] += f" ({cell.strip('()[]')})"
         body += 1
     if symbols is not None:
-        header[0] = header[0] if _means(header[0], "date") else ""
+        header[0] = header[0] if price_meaning(header[0]) == "date" else ""
         symbols = (symbols + [""] * len(header))[: len(header)]
     title = " ".join(cell for row in rows[:at] for cell in row if cell)
     return Heading(header, at, body, meanings, title, symbols)
@@ -142,11 +142,6 @@ def _meanings(row: Row, layout: Layout) -> int:
     if len(names) == 1:
         return int(names[0] in ("date", "close"))
     return len(set(names)) + (len(names) > len(set(names)))
-
-
-def _means(cell: str, name: str) -> bool:
-    meaning = meaning_of(cell, CLOSES)
-    return meaning is not None and meaning.name == name
 
 
 def _dates_in(row: Row, layout: Layout) -> list[int]:

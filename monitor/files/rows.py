@@ -19,9 +19,6 @@ _BATCH_ROWS = 5_000
 
 def dated_rows(table: Table, date: int, needed: int, layout: Layout) -> tuple[Table, Integers]:
     """The rows of data and their days. No row may stop short of the column `needed`."""
-    if is_text(table.columns[0]) and table.separator:
-        comments = pc.starts_with(table.columns[0], "# ").to_numpy(zero_copy_only=False)
-        table = table.take(~comments) if comments.any() else table
     days = plain_days(table, date)
     if days is None:
         cells, codes = table.distinct(date)
@@ -29,6 +26,9 @@ def dated_rows(table: Table, date: int, needed: int, layout: Layout) -> tuple[Ta
         if not dated.all():
             table = table.take(~_notes(table, dated))
             days = plain_days(table, date)
+    if table.separator and is_text(table.columns[0]):
+        comments = pc.starts_with(table.columns[0], "# ").to_numpy(zero_copy_only=False)
+        table.refuse(comments, 0, "may be a comment or may be data; delete the row or its #")
     _check_widths(table, needed)
     return table, read_days(table, date, layout) if days is None else days
 
@@ -55,7 +55,8 @@ def _notes(table: Table, dated: Mask) -> Mask:
 def _is_note(filled: list[str], header: list[str]) -> bool:
     if not any(cell.strip("-=_*+:") for cell in filled) or list(map(key_of, filled)) == header:
         return True
-    return len(filled) == 1 and filled[0].startswith(("#", "//")) and not filled[0][1:2].isdigit()
+    alone = len(filled) == 1 and filled[0].startswith(("#", "//")) and not filled[0][1:2].isdigit()
+    return alone or filled[0].startswith("# ")
 
 
 def _is_footer(filled: list[str], width: int) -> bool:
@@ -65,7 +66,7 @@ def _is_footer(filled: list[str], width: int) -> bool:
     if len(filled) == 1:
         return bool(_PROSE.fullmatch(first))
     labelled = len(filled) < max(width, 3) and re.match(r"[^\d:：]+(: |:\Z|：)", first)
-    return bool(labelled or (" " in first and not any(map(is_number, filled))))
+    return bool(labelled or (len(first.split()) > 2 and not any(map(is_number, filled))))
 
 
 def _check_widths(table: Table, needed: int) -> None:

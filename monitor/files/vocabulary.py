@@ -29,7 +29,7 @@ CLOSES = Kind(
     "closes",
     {
         "date": f"{_DATE} trddt tradedt dlycaldt datadate pricedate closedate dtyyyymmdd handelstag | "
-        "datetime timestamp day dates dt tag session asof asofdate | time 时间 時間",
+        "datetime timestamp day dates dt tag session asof asofdate observationdate | time 时间 時間",
         "symbol": _SYMBOL,
         "exchange": _EXCHANGE,
         "close": "close closeprice closingprice closing closes closelast clsprc clpr sdqclose tclose "

@@ -100,6 +100,7 @@ def test_a_day_locked_at_its_limit_and_a_funds_flat_bars_are_trades(write, volum
         ("2026-05-08 00:00:00+08:00", "UTC", "2026-05-08"),
         ("08-May-26", "UTC", "2026-05-08"),
         ("8. Mai 2026", "UTC", "2026-05-08"),
+        ('"2026-05-08,五"', "UTC", "2026-05-08"),
         ("46150", "UTC", "2026-05-08"),
     ],
 )
@@ -152,6 +153,7 @@ def test_the_file_settles_its_decimal_mark(write, text, close):
         "日期,收盘价(前复权),收盘价(元),昨收\n2024-01-02,7,8.2,8.15\n",
         "<DATE>,<TIME>,<CLOSE>,<PRECLOSE>\n20240102,000000,8.2,8.15\n",
         "Trddt,Clsprc,PreClosePrice\n交易日期,日收盘价,昨收盘\n没有单位,元/股,元/股\n2024-01-02,8.2,8.15\n",
+        "# date,prev_close,close\ndate,close,prev_close\n2024-01-02,8.2,8.15\n",
         ",close_cny,pre_close\n2024-01-02,8.2,8.15\n",
         "date         close   prev close\n2024-01-02     8.2         8.15\n",
         "date close prev_close\n2024-01-02 8.2 8.15\n",
@@ -222,6 +224,12 @@ def test_an_index_and_a_stock_with_one_code_stay_apart(write):
         assert [row[1:] for row in read_rows(write(text))] == [("000001", 9), ("000001.SH", 2962)]
 
 
+def test_a_name_column_is_the_symbol_only_if_it_holds_tickers(write):
+    text = "date,close,Name\n2024-01-02,1,{}\n2024-01-03,2,{}\n"
+    assert [row[1] for row in read_rows(write(text.format("AAL", "AAP")))] == ["AAL", "AAP"]
+    assert [row[1] for row in read_rows(write(text.format("康美", "ST康美"), "600518.csv"))] == ["600518"] * 2
+
+
 def test_zeros_are_put_back_only_on_the_mainland(write):
     path = write("date,symbol,close\n2024-01-02,651,9\n")
     assert read_rows(path)[0][1] == "651"
@@ -280,6 +288,7 @@ def test_conflicting_rows_name_both_places(write, tmp_path):
         ("date,close\n15/01/24,8\n", "is ambiguous"),
         ("date,close\n2024-01-02,8\n2024-01-02,\n", "line 3: PRICES on 2024-01-02 has the close none, but 8"),
         ("date,close\n2024-01-02,8,2\n", "line 2: the row has 3 cells, but the header has 2"),
+        ("date,low,close,vol\n2024-01-02,7,8,900\n2024-01-03,8,900\n", "line 3: the row has 3 cells"),
         ("date,symbol,close\n2024-01-02,A\n", "line 2: the row has 2 cells"),
         ("date,close,vol\n2024-01-02,8,1\n2024-01-03,8,1\n2024-01-04,1", "line 4: the last row stops early"),
         ('date,close,note\n2024-01-02,8,"a\n2024-01-03,9,b\n', "line 2: a quote is not closed"),

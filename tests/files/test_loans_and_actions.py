@@ -84,6 +84,7 @@ def test_numbers_as_a_spreadsheet_shows_them(write):
         ({"ratio": "130"}, "write 130% as 1.30"),
         ({"date": ""}, "line 2: date: a blank cell"),
         ({"loan": "id:7", "date": "soon"}, "line 2: date: 'soon' is not a date"),
+        ({"loan": "# 1"}, "line 2: loan: '# 1' may be a comment"),
         ({"loan": ""}, "line 2: loan: a blank cell"),
         ({"loan": "x" * 129}, "longer than 128"),
         ({"account": "a\x1bb"}, "line 2: account: 'a\\x1bb' holds a control character"),
@@ -103,6 +104,7 @@ def test_wrong_loan_tables_are_refused(write):
     assert "line 1: no cash column" in message("cash", "csah")
     assert "'term (months)' is in a unit that cannot be used" in message("term", "term (months)")
     assert "'shares (手)' is in a unit that cannot be used" in message("shares", "shares (手)")
+    assert "line 4: the row has 3 cells" in refusal(read_loans, write(LOANS + "Loan two,Acme,IBM\n"))
     third = "L3,A,600000,2024-01-15,1,000,500,30,,\n"
     assert "line 4: the row has 10 cells" in refusal(read_loans, write(LOANS + third))
 

@@ -2,6 +2,8 @@
 
 import datetime as dt
 import io
+import re
+import zipfile
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
@@ -108,6 +110,14 @@ def test_a_number_format_keeps_leading_zeros(write):
     book.active.append([DAY, 651, 31.31])
     book.active["B2"].number_format = "000000"
     assert read_rows(write(saved(book))) == [("2024-01-02", "000651", 31.31)]
+
+
+def test_a_formula_is_read_by_its_saved_result(write):
+    plain, out = io.BytesIO(workbook(Prices=[["date", "close"], [DAY, "=4.1*2"]])), io.BytesIO()
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(out, "w") as calculated:
+        for name in source.namelist():
+            calculated.writestr(name, re.sub(rb"</f>(<v ?/>|<v></v>)", b"</f><v>8.2</v>", source.read(name)))
+    assert read_rows(write(out.getvalue())) == [("2024-01-02", "PRICES", 8.2)]
 
 
 def test_a_formula_with_no_result_is_not_a_suspension(write):
