@@ -7,13 +7,14 @@ import asyncio
 import contextlib
 import itertools
 import random
+import secrets
 import socket
 import ssl
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 import aiomqtt
 import structlog
@@ -28,7 +29,16 @@ from monitor.bus.backlog import Backlog, Delivery
 from monitor.errors import InputError, MonitorError
 from monitor.settings import BrokerSettings, secret
 
-__all__ = ["AccessDenied", "BusError", "Connection", "Delivery", "connect", "stay_connected"]
+__all__ = [
+    "AccessDenied",
+    "BusError",
+    "Connection",
+    "Delivery",
+    "connect",
+    "first_error",
+    "stay_connected",
+    "visit",
+]
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -82,7 +92,7 @@ class Connection:
         self._subscribed: dict[int, list[ReasonCode] | None] = {}
         self._reading = False
         self._chunk, self._offset = b"", 0
-        self._paho: Any = client._client
+        self._paho = cast(Any, client._client)
         self._read_socket = self._paho._sock_recv
         self._paho._sock_recv = self._read
         self._paho.disable_logger()
@@ -101,10 +111,15 @@ class Connection:
             if code.is_failure or code.value < qos:
                 raise AccessDenied(f"{self._address} refused the subscription to {name}: {code}")
 
-    async def receive(self, most: int) -> list[Delivery]:
-        """Wait for one message, and return all that are waiting up to `most`. Cancelling it loses none."""
+    async def receive(self, most: int, wait_seconds: float | None = None) -> list[Delivery]:
+        """Wait for one message, and return all that are waiting up to `most`. Cancelling it loses none.
+
+        The list is empty only if `wait_seconds` pass first.
+        """
         await asyncio.sleep(0)
-        await self._until(lambda: self._backlog.count > 0)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(wait_seconds):
+                await self._until(lambda: self._backlog.count > 0)
         deliveries = self._backlog.take(most)
         self._regulate()
         return deliveries
@@ -333,6 +348,16 @@ async def connect(
         await connection._close(farewell)
 
 
+def visit(broker: BrokerSettings, role: str) -> AbstractAsyncContextManager[Connection]:
+    """Connect under a new name with no session, so that the broker keeps nothing afterwards."""
+    return connect(broker, client_id=f"margin-{role}-{secrets.token_hex(5)}", persistent=False)
+
+
+def first_error(error: BaseException) -> BaseException:
+    """The error itself, out of however many task groups have wrapped it."""
+    return first_error(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
 async def stay_connected(
     open_connection: Callable[[], AbstractAsyncContextManager[Connection]],
     session: Callable[[Connection], Awaitable[T]],
@@ -351,11 +376,9 @@ async def stay_connected(
                     log.info("connected to the broker again")
                 return await session(connection)
         except (BusError, BaseExceptionGroup) as raised:
-            error: BaseException = raised
-            if isinstance(error, BaseExceptionGroup) and (others := error.split(BusError)[1]):
+            if isinstance(raised, BaseExceptionGroup) and (others := raised.split(BusError)[1]):
                 raise others from None
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
+            error = first_error(raised)
             if isinstance(error, AccessDenied) and not retry_denied:
                 raise error from None
         if connected_at is not None and time.monotonic() - connected_at > LONGEST_PAUSE_SECONDS:

@@ -92,7 +92,7 @@ def _some(names: Sequence[str], most: int = 3) -> str:
     return ", ".join(names[:most]) + (f" (+{len(names) - most:,})" if len(names) > most else "")
 
 
-def _count(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -110,7 +110,7 @@ def _english(event: Event) -> str:
             return f"{'paid' if event.cause == 'payment' else 'the market recovered'}; {standing}"
         case events.LoanOpened():
             opening = (
-                f"{event.shares:,} shares at {_price(event.price)} for {_count(event.term, 'trading day')}"
+                f"{event.shares:,} shares at {_price(event.price)} for {counted(event.term, 'trading day')}"
             )
             thin = "" if event.adequate else "; the deposit is not adequate"
             return f"{opening}, required ratio {_percent(event.required_ratio)}{thin}"
@@ -139,7 +139,7 @@ def _english(event: Event) -> str:
             return f"{money(abs(event.result))} {outcome} at a price of {_price(event.price)}"
         case events.RatioChanged():
             change = f"{_percent(event.previous)} to {_percent(event.required_ratio)}"
-            return f"{change} from the next trading day; {_count(len(event.loans), 'loan')} moved"
+            return f"{change} from the next trading day; {counted(len(event.loans), 'loan')} moved"
         case events.PriceAnomaly():
             held = "; its calls wait for a confirm" if event.held else ""
             return (
@@ -147,13 +147,13 @@ def _english(event: Event) -> str:
             )
         case events.DayClosed():
             counts = [(event.open_loans, "open loan"), (event.calls, "call"), (event.liquidations, "sale")]
-            text = ", ".join(_count(*pair) for pair in counts)
+            text = ", ".join(counted(*pair) for pair in counts)
             text += f"; no trade in {_some(event.stale)}" if event.stale else ""
             text += f"; {_some(event.held)} held for a confirm" if event.held else ""
             return text + (f"; closed incomplete: {event.missing}" if event.missing else "")
         case events.CloseCorrected():
             old, new = (_price(price) if price else "no trade" for price in (event.previous, event.close))
-            loans = _count(len(event.loans) + event.more_loans, "loan")
+            loans = counted(len(event.loans) + event.more_loans, "loan")
             return f"{old} became {new}; the outcome {'would' if event.exact else 'may'} differ for {loans}"
         case events.FeedLate():
             last = f"; the last closed day is {event.last_day}" if event.last_day else ""
@@ -189,7 +189,8 @@ def _chinese(event: Event) -> str:
             shares = f"{event.previous_shares:,} 股变为 {event.shares:,} 股"
             return f"{event.ex_date} {shares}，现金增加 {money(event.cash_added)}{implied}"
         case events.Liquidation():
-            sale = f"{'因退市' if event.reason == 'delisted' else ''}以 {_price(event.price)} 卖出 {event.shares:,} 股"
+            sale = "因退市" if event.reason == "delisted" else ""
+            sale += f"以 {_price(event.price)} 卖出 {event.shares:,} 股"
             if event.partial:
                 return f"{sale}，用于偿还部分负债"
             if event.result >= 0:

@@ -13,7 +13,7 @@ import structlog
 
 from monitor.bus import nats
 from monitor.bus.address import Address
-from monitor.bus.client import connect
+from monitor.bus.client import visit
 from monitor.bus.discovery import announced, broker_folder, broker_lock, last_notice
 from monitor.bus.ports import free_port
 from monitor.bus.tether import tethered
@@ -100,7 +100,7 @@ class EmbeddedBroker:
                     raise MonitorError(f"the embedded broker did not start: {'; '.join(self._last_lines)}")
                 # The first MQTT connection creates the queue.
                 own = self._broker.model_copy(update={"url": self.url})
-                async with connect(own, client_id="margin-monitor-probe", persistent=False):
+                async with visit(own, "probe"):
                     await nats.bound_queue(control_port, self._login)
         except (TimeoutError, EOFError):
             raise MonitorError("the embedded broker started but did not answer") from None

@@ -1,13 +1,14 @@
 """The payloads on the wire, apart from instructions, actions and events."""
 
 import datetime as dt
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
-from msgspec import Meta, Raw, Struct
+from msgspec import Meta, MsgspecError, Raw, Struct, json
 
 from monitor import limits
 from monitor.book.instructions import Name, Symbol
 
+Message = TypeVar("Message", bound=Struct)
 Price = Annotated[float, Meta(ge=0, le=limits.PRICE)]
 Count = Annotated[int, Meta(ge=0, le=10**9)]
 Seq = Annotated[int, Meta(ge=0, le=2**62)]
@@ -70,3 +71,11 @@ class CatchUpPage(Struct, frozen=True, kw_only=True):
     last_seq: int
     book: str
     events: list[Raw]
+
+
+def read_message(payload: bytes, kind: type[Message]) -> Message | None:
+    """None for anything else, since anyone may have published it."""
+    try:
+        return json.decode(payload, type=kind)
+    except (ValueError, RecursionError, MsgspecError):
+        return None

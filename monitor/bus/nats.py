@@ -14,6 +14,8 @@ QUEUE_SECONDS = 30 * 86_400
 # A message is written before it is acknowledged, so kill -9 loses none. Flushing each one ("always") would
 # cover a power cut too, but slows a burst of calls five times over, and receipts and catch-up cover it.
 SYNC_INTERVAL = "1s"
+# Longer than any day takes to close, so that inputs held meanwhile are not sent again out of order.
+ACK_WAIT = "5m"
 _QUEUE = "$MQTT_msgs"
 
 
@@ -46,7 +48,7 @@ jetstream {{
 }}
 mqtt {{
   listen: {quoted(mqtt_listen)}
-  ack_wait: "5m"
+  ack_wait: {quoted(ACK_WAIT)}
   max_ack_pending: 1024
 }}
 """
@@ -60,7 +62,9 @@ async def bound_queue(control_port: int, login: dict[str, str]) -> None:
         writer.write(f"PUB $JS.API.STREAM.{verb}.{_QUEUE} answer {len(body)}\r\n{body}\r\n".encode())
         while not (line := await reader.readuntil()).startswith((b"MSG", b"-ERR")):
             pass
-        answer = {"error": line} if line.startswith(b"-ERR") else json.loads(await reader.readuntil())
+        answer = (
+            {"error": line.decode()} if line.startswith(b"-ERR") else json.loads(await reader.readuntil())
+        )
         if "error" in answer:
             raise MonitorError(f"the embedded broker's queue cannot be bounded: {answer['error']}")
         return answer

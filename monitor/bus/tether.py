@@ -11,9 +11,9 @@ import sys
 _PR_SET_PDEATHSIG = 1
 
 
-def tethered(*command: str | os.PathLike[str]) -> list[str]:
+def tethered(*command: object) -> list[str]:
     """The command line to start instead. Give it a pipe as standard input, from a thread that lasts."""
-    return [sys.executable, "-I", "-S", __file__, str(os.getpid()), *map(os.fspath, command)]
+    return [sys.executable, "-I", "-S", __file__, str(os.getpid()), *map(str, command)]
 
 
 def _die_with_parent() -> None:

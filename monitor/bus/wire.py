@@ -9,7 +9,7 @@ import msgspec
 from monitor import limits
 from monitor.book.instructions import Instruction
 from monitor.bus.describe import printable
-from monitor.bus.messages import Close, ClosesMessage
+from monitor.bus.messages import Close, ClosesMessage, read_message
 from monitor.bus.topics import InputKind
 from monitor.errors import InputError
 from monitor.files.records import parse_json, to_instruction, to_record
@@ -35,11 +35,11 @@ def decode(kind: InputKind, payload: bytes, timezone: ZoneInfo, max_bytes: int) 
     """One item for the message, or for each element if it is a list. Never raises."""
     if len(payload) > max_bytes:
         reason = f"payload: longer than limits.message_bytes ({max_bytes}); send it in several messages"
-        return [_refusal(_Head.id_in(payload), reason)]
+        return [_refusal(_id_in(payload), reason)]
     try:
         value = parse_json(payload)
     except InputError as error:
-        return [_refusal(_Head.id_in(payload), str(error))]
+        return [_refusal(_id_in(payload), str(error))]
     if value == []:
         return [Refusal(None, "payload: the list is empty")]
     items: list[Record | Refusal] = []
@@ -61,13 +61,11 @@ def decode(kind: InputKind, payload: bytes, timezone: ZoneInfo, max_bytes: int) 
 class _Head(msgspec.Struct):
     id: str | None = None
 
-    @classmethod
-    def id_in(cls, payload: bytes) -> str | None:
-        """The id of a message refused whole, so that its sender hears why and stops resending."""
-        try:
-            return msgspec.json.decode(payload, type=cls).id
-        except (ValueError, RecursionError, msgspec.MsgspecError):
-            return None
+
+def _id_in(payload: bytes) -> str | None:
+    """The id of a message refused whole, so that its sender hears why and stops resending."""
+    head = read_message(payload, _Head)
+    return None if head is None else head.id
 
 
 def _refusal(name: object, reason: str) -> Refusal:

@@ -1,0 +1,236 @@
+"""Sends days to the daemon, and sends them again until every input has its receipt."""
+
+import asyncio
+import contextlib
+import datetime as dt
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import structlog
+
+from monitor.book.day import Day
+from monitor.book.instructions import Instruction
+from monitor.bus.client import BusError, Connection, stay_connected, visit
+from monitor.bus.discovery import find_broker
+from monitor.bus.messages import Receipt, Status, read_message
+from monitor.bus.parcels import Parcel, closes_parcels, record_parcels
+from monitor.bus.topics import Topics
+from monitor.market.actions import Action
+from monitor.settings import Settings
+
+log = structlog.get_logger()
+
+FIRST_RESEND_SECONDS = 2.0
+LONGEST_RESEND_SECONDS = 16.0
+_MESSAGE_BYTES = 500_000
+
+
+@dataclass
+class FeedReport:
+    """Counts are of receipts: one for each instruction, action and message of closes.
+
+    `closed_through` is the last day that every daemon had closed when the feed ended. `stopped_at` is a
+    day whose closes were rejected; nothing later was sent, since it could not have closed.
+    """
+
+    days: int = 0
+    first_day: dt.date | None = None
+    last_day: dt.date | None = None
+    stored: int = 0
+    duplicates: int = 0
+    rejections: list[Receipt] = field(default_factory=list)
+    resent: int = 0
+    closed_through: dt.date | None = None
+    stopped_at: dt.date | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def all_closed(self) -> bool:
+        return self.last_day is None or (self.closed_through or dt.date.min) >= self.last_day
+
+
+async def feed(
+    settings: Settings,
+    days: Iterable[Day],
+    *,
+    previous: dt.date | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    timeout_seconds: float | None = 120,
+    later_instructions: Sequence[Instruction] = (),
+    later_actions: Sequence[Action] = (),
+    settle_seconds: float = 15,
+    data_dir: Path | None = None,
+) -> FeedReport:
+    """Feed `days` in order; `previous` is the trading day before the first.
+
+    Raises BusError after `timeout_seconds` without a receipt. At the end it waits for the last day to
+    close, for as long as some day closes every `settle_seconds`.
+    """
+    broker = find_broker(settings.broker, data_dir)
+    feeder = _Feeder(settings.model_copy(update={"broker": broker}), timeout_seconds, settle_seconds)
+    feeder.plan(days, previous, later_instructions, later_actions, progress)
+    try:
+        async with feeder.patience:
+            await stay_connected(lambda: visit(broker, "feed"), feeder.session, retry_denied=False)
+    except TimeoutError:
+        if not feeder.all_receipted:
+            raise BusError(
+                f"gave up after {timeout_seconds:g} s: {feeder.awaited()}. Feeding again is safe"
+            ) from None
+    return feeder.report
+
+
+class _Feeder:
+    """Its state outlives connections, so each `session` goes on where the last was cut."""
+
+    def __init__(self, settings: Settings, timeout_seconds: float | None, settle_seconds: float) -> None:
+        self.report = FeedReport()
+        self.patience = asyncio.timeout(timeout_seconds)
+        self.all_receipted = False
+        self._timeout_seconds, self._settle_seconds = timeout_seconds, settle_seconds
+        self._url = settings.broker.url
+        self._max_bytes = min(settings.limits.message_bytes, _MESSAGE_BYTES)
+        self._shards = [Topics.of(settings, shard) for shard in range(settings.shard.count)]
+        self._statuses: dict[str, Status] = {}
+        self._parcels: Iterator[Parcel] = iter(())
+        self._parcel: Parcel | None = None
+        # Id -> receipts topic -> receipt, for records that some shard has yet to answer.
+        self._waiting: dict[str, dict[str, Receipt]] = {}
+        self._connected = False
+        self._nameless_refusal: str | None = None
+
+    def plan(
+        self,
+        days: Iterable[Day],
+        previous: dt.date | None,
+        later_instructions: Sequence[Instruction],
+        later_actions: Sequence[Action],
+        progress: Callable[[int, int], None] | None,
+    ) -> None:
+        """A parcel is made only once the one before has all its receipts."""
+
+        def parcels() -> Iterator[Parcel]:
+            report = self.report
+            for day in days:
+                yield from record_parcels("actions", day.actions, self._max_bytes)
+                yield from record_parcels("instructions", day.instructions, self._max_bytes)
+                if not len(day.closes):
+                    continue
+                rejected = len(report.rejections)
+                before = report.last_day or self._first_previous(previous, day.date)
+                yield from closes_parcels(day, before, self._max_bytes)
+                if len(report.rejections) > rejected and day.date > (report.closed_through or dt.date.min):
+                    report.stopped_at = day.date
+                    return
+                report.days += 1
+                report.first_day, report.last_day = report.first_day or day.date, day.date
+                if progress:
+                    progress(report.days, len(days) if isinstance(days, Sized) else report.days)
+            yield from record_parcels("actions", later_actions, self._max_bytes)
+            yield from record_parcels("instructions", later_instructions, self._max_bytes)
+
+        self._parcels = parcels()
+
+    def _first_previous(self, previous: dt.date | None, first: dt.date) -> dt.date | None:
+        """Naming a day that the daemon will never get would keep the first day from closing."""
+        closed = self.report.closed_through
+        if previous is None or closed is None:
+            return None
+        if closed < previous:
+            self.report.warnings.append(
+                f"there is a gap: the daemon's last closed day was {closed}, and the feed began at {first}, "
+                f"leaving out the days up to {previous}"
+            )
+            return None
+        return previous
+
+    async def session(self, connection: Connection) -> None:
+        # A lost receipt only causes a resend, so the broker need not store them.
+        await connection.subscribe(
+            *(t for shard in self._shards for t in (shard.receipts, shard.status)), qos=0
+        )
+        self._connected = True
+        try:
+            while self._absent() and self._parcel is None:
+                if not await self._listen(connection, 5):
+                    log.warning("still waiting", cause=self.awaited())
+            if self._waiting:
+                self.report.resent += len(self._waiting)
+                await self._deliver(connection)
+            for parcel in self._parcels:
+                self._parcel, self._waiting = parcel, {name: {} for name in parcel.records}
+                self._be_patient(self._timeout_seconds)
+                await self._deliver(connection)
+            self.all_receipted = True
+            self._be_patient(self._settle_seconds)
+            while not self.report.all_closed:
+                await self._listen(connection, None)
+        except BusError:
+            self._connected = False
+            raise
+
+    def awaited(self) -> str:
+        if not self._connected:
+            return f"no connection to the broker at {self._url}"
+        if absent := self._absent():
+            return f"no daemon is online at {self._url} (topic {', '.join(absent)})"
+        hint = f"; the daemon refused a message: {self._nameless_refusal}" if self._nameless_refusal else ""
+        return f"no receipt for {next(iter(self._waiting), 'the last message')}{hint}"
+
+    def _absent(self) -> list[str]:
+        online = {topic for topic, status in self._statuses.items() if status.online}
+        return [shard.status for shard in self._shards if shard.status not in online]
+
+    def _be_patient(self, seconds: float | None) -> None:
+        if not self.patience.expired():
+            self.patience.reschedule(None if seconds is None else asyncio.get_running_loop().time() + seconds)
+
+    async def _deliver(self, connection: Connection) -> None:
+        assert self._parcel is not None
+        pause_seconds = FIRST_RESEND_SECONDS
+        while self._waiting:
+            await connection.publish(
+                self._shards[0].input(self._parcel.kind), self._parcel.payload(self._waiting)
+            )
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(pause_seconds):
+                    while self._waiting:
+                        await self._listen(connection, None)
+            self.report.resent += len(self._waiting)
+            pause_seconds = min(2 * pause_seconds, LONGEST_RESEND_SECONDS)
+
+    async def _listen(self, connection: Connection, seconds: float | None) -> bool:
+        deliveries = await connection.receive(10_000, seconds)
+        for delivery in deliveries:
+            if delivery.topic.endswith("/status"):
+                if status := read_message(delivery.payload, Status):
+                    self._note_status(delivery.topic, status)
+            elif not delivery.retained and (receipt := read_message(delivery.payload, Receipt)):
+                self._note_receipt(delivery.topic, receipt)
+        return bool(deliveries)
+
+    def _note_status(self, topic: str, status: Status) -> None:
+        self._statuses[topic] = status
+        if self._absent():
+            return
+        closed = min((each.last_day for each in self._statuses.values()), key=lambda day: day or dt.date.min)
+        if closed != self.report.closed_through:
+            self.report.closed_through = closed
+            self._be_patient(self._settle_seconds if self.all_receipted else self._timeout_seconds)
+
+    def _note_receipt(self, topic: str, receipt: Receipt) -> None:
+        if receipt.id is None:
+            self._nameless_refusal = receipt.reason
+        elif (answers := self._waiting.get(receipt.id)) is not None:
+            answers.setdefault(topic, receipt)
+            if len(answers) < len(self._shards):
+                return
+            del self._waiting[receipt.id]
+            by_status = {answer.status: answer for answer in answers.values()}
+            if "rejected" in by_status:
+                self.report.rejections.append(by_status["rejected"])
+            elif "stored" in by_status:
+                self.report.stored += 1
+            else:
+                self.report.duplicates += 1

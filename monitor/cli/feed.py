@@ -1,0 +1,110 @@
+"""`feed`: publish files to the daemon, day by day."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from monitor.cli import options
+from monitor.cli.progress import progress_bar
+from monitor.errors import InputError
+
+if TYPE_CHECKING:
+    from monitor.bus.feeder import FeedReport
+    from monitor.settings import Settings
+
+BrokerDir = Annotated[
+    Path | None,
+    typer.Option(
+        "--data-dir", metavar="DIR", help="The daemon whose embedded broker to use, if several run."
+    ),
+]
+_SHOWN_REJECTIONS = 20
+
+
+def feed(
+    closes: options.ClosesPath,
+    loans: options.LoansPath = None,
+    instructions: options.InstructionsPath = None,
+    actions: options.ActionsPath = None,
+    start: options.From = None,
+    end: options.To = None,
+    broker: options.Broker = None,
+    data_dir: BrokerDir = None,
+    timeout: Annotated[
+        float,
+        typer.Option(min=0, metavar="SECONDS", help="Give up after this long with no receipt; 0 never."),
+    ] = 120,
+    config: options.Config = None,
+    columns: options.Columns = None,
+    date_format: options.DateFormat = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Publish closes, loans and instructions day by day, until each has its receipt."""
+    import asyncio
+
+    from monitor.bus import feeder
+    from monitor.bus.address import Address
+    from monitor.bus.discovery import find_broker
+    from monitor.files.days import read_inputs
+    from monitor.market.calendars import Calendar
+
+    settings = options.settings_from(config, broker)
+    log_to_stderr(settings)
+    layout = options.layout_from(settings, columns, date_format, decimal, encoding)
+    with progress_bar("Reading") as progress:
+        inputs = read_inputs(closes, loans, instructions, actions, layout, progress)
+    schedule = inputs.schedule(Calendar(settings.market), start, end)
+    _warn(schedule.warnings)
+    if not (schedule.days or schedule.later_instructions or schedule.later_actions):
+        raise InputError(f"{closes}: no trading day from {start or 'the start'} to {end or 'the end'}")
+    settings = settings.model_copy(update={"broker": find_broker(settings.broker, data_dir)})
+    with progress_bar(f"Feeding {Address.parse(settings.broker.url)}") as progress:
+        sending = feeder.feed(
+            settings,
+            schedule.days,
+            previous=schedule.history.dates[-1] if schedule.history else None,
+            progress=progress,
+            timeout_seconds=timeout or None,
+            later_instructions=schedule.later_instructions,
+            later_actions=schedule.later_actions,
+        )
+        report = asyncio.run(sending)
+    _summarise(report)
+
+
+def log_to_stderr(settings: "Settings") -> None:
+    import structlog
+
+    structlog.configure(
+        processors=[structlog.processors.add_log_level, structlog.dev.ConsoleRenderer(colors=False)],
+        wrapper_class=structlog.make_filtering_bound_logger(settings.log.level),
+        logger_factory=lambda: structlog.PrintLogger(sys.stderr),
+    )
+
+
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _summarise(report: "FeedReport") -> None:
+    from monitor.bus.describe import counted, printable
+
+    _warn(report.warnings)
+    span = f", {report.first_day} to {report.last_day}" if report.days else ""
+    print(
+        f"Fed {counted(report.days, 'day')}{span}. Receipts: {report.stored:,} stored, "
+        f"{report.duplicates:,} duplicate, {len(report.rejections):,} rejected."
+    )
+    print(f"The daemon's last closed day is {report.closed_through or 'none yet'}.")
+    if not report.all_closed:
+        _warn([f"{report.last_day} has not closed yet; `margin-monitor status` says what it waits for"])
+    for receipt in report.rejections[:_SHOWN_REJECTIONS]:
+        print(printable(f"rejected {receipt.id}: {receipt.reason}"), file=sys.stderr)
+    if report.rejections:
+        stopped = f"; the feed stopped at {report.stopped_at}" if report.stopped_at else ""
+        count = counted(len(report.rejections), "input")
+        raise InputError(f"the daemon rejected {count}{stopped}; see `margin-monitor rejected`")

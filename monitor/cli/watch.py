@@ -1,0 +1,145 @@
+"""`watch`: follow the daemon's events, and pass alerts on to people."""
+
+import enum
+import os
+import sys
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from monitor.cli import options
+from monitor.cli.feed import BrokerDir, log_to_stderr
+from monitor.errors import InputError
+
+if TYPE_CHECKING:
+    from monitor.book.events import Event
+    from monitor.bus.follower import Follower
+
+NOTIFY_VARIABLE = "MARGIN_NOTIFY"
+_NOTICES = "Notices"
+
+
+class Language(enum.StrEnum):
+    en = "en"
+    zh = "zh"
+
+
+def watch(
+    accounts: Annotated[
+        list[str] | None, typer.Option("--account", metavar="A", help="Only this account; repeatable.")
+    ] = None,
+    types: Annotated[
+        list[str] | None, typer.Option("--type", metavar="T", help="Only this type of event; repeatable.")
+    ] = None,
+    after: Annotated[
+        int | None, typer.Option(min=0, metavar="SEQ", help="Start after this event; 0 gives everything.")
+    ] = None,
+    position: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to remember the last event that was handled.")
+    ] = None,
+    broker: options.Broker = None,
+    data_dir: BrokerDir = None,
+    shard: Annotated[int | None, typer.Option(min=0, metavar="N", help="Only this shard's daemon.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON Lines even on a terminal.")] = False,
+    language: Annotated[Language, typer.Option(help="The language of lines and notices.")] = Language.en,
+    notify: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="URL",
+            help=f"An apprise URL; repeatable. Also ${NOTIFY_VARIABLE}.",
+            rich_help_panel=_NOTICES,
+        ),
+    ] = None,
+    notify_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Notify URLs, one a line.", rich_help_panel=_NOTICES)
+    ] = None,
+    config: options.Config = None,
+) -> None:
+    """Print events as they come, with none missed, and go on next time from where it stopped."""
+    import asyncio
+    import contextlib
+    import hashlib
+
+    from monitor.bus.digest import ALERT_TYPES
+    from monitor.bus.discovery import state_folder
+    from monitor.bus.follower import Selection
+    from monitor.bus.position import Position
+    from monitor.bus.subscriber import events_of, follow
+
+    settings = options.settings_from(config, broker)
+    log_to_stderr(settings)
+    targets = []
+    if urls := _notify_urls(notify or [], notify_file):
+        from monitor.bus import notices
+
+        targets = [notices.Target(url, number) for number, url in enumerate(urls, 1)]
+    selection = Selection.of(accounts or (), types or (ALERT_TYPES if targets else ()))
+    shards = list(range(settings.shard.count)) if shard is None else [shard]
+    if len(shards) > 1 and (after or position):
+        raise InputError("each shard numbers its own events, so --after and --position need --shard")
+    # Looking at events in a terminal must not move the position of a notifier.
+    reader = repr((selection.accounts, selection.types, sorted(target.identity for target in targets)))
+    folder = state_folder() / "positions" / hashlib.sha256(reader.encode()).hexdigest()[:16]
+    followers = [
+        follow(settings, selection, Position(position, folder), after, data_dir, each) for each in shards
+    ]
+    show = _printer(as_json, language)
+
+    async def run(follower: "Follower") -> None:
+        if targets:
+            await notices.notify(follower, targets, language.value, show)
+            return
+        async with contextlib.aclosing(events_of(follower)) as events:
+            async for event in events:
+                show(event)
+
+    asyncio.run(_until_signal([run(follower) for follower in followers]))
+
+
+def _notify_urls(given: list[str], file: Path | None) -> list[str]:
+    from monitor.files.text import read_text
+
+    urls = list(given)
+    if file is not None:
+        lines = [line.strip() for line in read_text(file).splitlines()]
+        if not (listed := [line for line in lines if line and not line.startswith("#")]):
+            raise InputError(f"{file}: holds no notify URL")
+        urls += listed
+    return list(dict.fromkeys(urls or os.environ.get(NOTIFY_VARIABLE, "").split()))
+
+
+def _printer(as_json: bool, language: Language) -> Callable[["Event"], None]:
+    from monitor.book.events import encode_event
+    from monitor.bus.describe import describe
+
+    readable = sys.stdout.isatty() and not as_json
+
+    def show(event: "Event") -> None:
+        if readable:
+            line = f"{event.seq:>7}  {event.date}  {describe(event, language.value)}"
+            data = line.encode(sys.stdout.encoding, "backslashreplace")
+        else:
+            data = encode_event(event)
+        sys.stdout.buffer.write(data + b"\n")
+        sys.stdout.buffer.flush()
+
+    return show
+
+
+async def _until_signal(jobs: list[Coroutine[Any, Any, None]]) -> None:
+    import asyncio
+    import signal
+
+    from monitor.bus.client import first_error
+
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job) for job in jobs]
+            for number in (signal.SIGINT, signal.SIGTERM):
+                asyncio.get_running_loop().add_signal_handler(
+                    number, lambda: [task.cancel() for task in tasks]
+                )
+    except ExceptionGroup as errors:
+        raise first_error(errors) from None
