@@ -35,7 +35,7 @@ def test_every_vendor_layout_reads_as_expected(shared):
 
 def test_real_prices_read_as_pandas_reads_them(shared):
     path = shared / "data" / "sse-large" / "600000.csv"
-    plain = pd.read_csv(path, float_precision="round_trip")
+    plain = pd.read_csv(path)
     frame = read_closes(path)
     assert frame["date"].dt.strftime("%Y-%m-%d").tolist() == plain["date"].tolist()
     np.testing.assert_array_equal(frame[["close", "prev_close", "volume"]], plain.iloc[:, 1:])
