@@ -15,3 +15,5 @@ LAST_YEAR = 2199
 PLEDGED_SYMBOLS = 200
 # A list of loans or symbols in one event is cut or split here, so that any broker carries the message.
 LIST_BYTES = 300_000
+# Closes held for days that have not closed yet.
+WAITING_CLOSES = 5_000_000

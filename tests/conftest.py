@@ -7,7 +7,7 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
-pytest_plugins = ["tests.research.cluster", "tests.brokers"]
+pytest_plugins = ["tests.daemons", "tests.databases", "tests.research.cluster", "tests.brokers"]
 
 
 @pytest.fixture(scope="session")

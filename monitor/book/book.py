@@ -111,7 +111,7 @@ class Book:
         self.day = NEVER
         self.tick = 0
         self.next_number = 1
-        # Ids that no open loan has but that are taken: loans that ended, with their accounts, and other shards'.
+        # Ids that are taken: those of loans that ended, with their accounts, and those of other shards.
         self.ended_ids: dict[str, str] = {}
         self.foreign_ids: set[str] = set()
         self._numbers: dict[str, int] | None = None

@@ -17,7 +17,7 @@ def called_rows(today: Today) -> Ints:
     """The loans under a call. One that joins a called account joins its call."""
     loans = today.book.loans
     rows = loans.open_rows()
-    called = rows[loans.called_day[rows] != NEVER]
+    called: Ints = rows[loans.called_day[rows] != NEVER]
     if not (today.by_account and len(called)):
         return called
     leader = np.full(len(today.book.accounts), -1)

@@ -33,7 +33,7 @@ class Engine:
         self.market = Market(rules.market, rules.markov.depth, self.book.symbols)
         self.policy = make_policy(rules)
         self.last_seq = 0
-        self._fingerprint = rules.fingerprint()
+        self.fingerprint = rules.fingerprint()
         for day in history:
             self.learn(day)
 
@@ -93,6 +93,16 @@ class Engine:
         )
         return fork
 
+    def snapshot(self) -> "Engine":
+        """A copy, model and all, that another thread can read while this one moves on."""
+        twin = copy.copy(self)
+        twin.book, twin.market, twin.policy = (
+            self.book.copy(),
+            self.market.snapshot(),
+            copy.deepcopy(self.policy),
+        )
+        return twin
+
     def _begin(self, day: Day) -> tuple[Today, Moves]:
         book = self.book
         book.sweep()
@@ -111,7 +121,7 @@ class Engine:
         today.events.add(
             DayClosed,
             "",
-            settings=self._fingerprint,
+            settings=self.fingerprint,
             traded=len(moves.trades.symbol),
             open_loans=int(is_open.sum()),
             calls=today.calls,

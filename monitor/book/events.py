@@ -112,10 +112,10 @@ class CallCured(_Margin, frozen=True, kw_only=True, tag="call_cured"):
 class Liquidation(BaseEvent, frozen=True, kw_only=True, tag="liquidation"):
     """A simulated sale of `shares` of `symbol`.
 
-    `result` is what leaves the book once the debt is paid; below 0 it is the broker's loss. It is 0 when the
-    sale is `partial`, so that the loan goes on, and when the loan ends but its balance is `carried_to` another
-    loan of the account. Then `repaid` gives the fall in each loan's debt (below 0 for a shortfall taken over),
-    and `cash_added` is what was left once every debt was paid.
+    `result` is what leaves the book once the debt is paid; below 0 it is the broker's loss. It is 0
+    when the sale is `partial`, so that the loan goes on, and when the loan ends but its balance is
+    `carried_to` another loan of the account. Then `repaid` gives the fall in each loan's debt (below 0
+    for a shortfall taken over), and `cash_added` is what was left once every debt was paid.
     """
 
     price: float

@@ -43,7 +43,8 @@ def apply_market_moves(today: Today, moves: Moves) -> None:
     for action, reason in moves.refused:
         today.reject(action, "action", reason, symbol=action.symbol)
 
-    rows_of = holders(today, [each.symbol for each in (*moves.adjustments, *moves.anomalies)])
+    doubted = [anomaly.symbol for anomaly in moves.anomalies]
+    rows_of = holders(today, [adjustment.symbol for adjustment in moves.adjustments] + doubted)
     for adjustment in moves.adjustments:
         for row, pledged in rows_of[adjustment.symbol]:
             # An action that came late is not owed to shares bought since its ex-date.

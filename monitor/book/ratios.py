@@ -1,6 +1,7 @@
 """Step 6: each loan's maintenance ratio for the next trading day."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,9 @@ def modelled(value: Valuation) -> Flags:
     """The loans whose ratio the policy sets. A call freezes the ratio, so that its top-up stays true."""
     loans, rows = value.book.loans, value.rows
     at_risk = (value.debt > 0) & (value.stock + value.pledged > 0)
-    return at_risk & (loans.reason[rows] != Reason.CONTRACT) & (loans.called_day[rows] == NEVER)
+    return np.logical_and(
+        at_risk, (loans.reason[rows] != Reason.CONTRACT) & (loans.called_day[rows] == NEVER)
+    )
 
 
 def set_opening_ratios(today: Today, rows: Ints) -> None:
@@ -81,7 +84,7 @@ def _announce(today: Today, rows: Ints, debt: Floats, previous: Floats) -> Itera
         # An account of thousands of loans is told in several events, each small enough to send.
         spans = [
             (start + run.start, start + run.stop)
-            for start, end in zip(bounds, bounds[1:], strict=False)
+            for start, end in pairwise(bounds)
             for run in runs_that_fit(ids[start:end], _BYTES_A_LOAN)
         ]
         leaders = batch[[start for start, _ in spans]]

@@ -105,7 +105,7 @@ def _obstacles(today: Today) -> NDArray[np.int8]:
 
 
 class _Sale:
-    """Sells holding by holding, for loans that back each other. Proceeds pay their debts in the order given."""
+    """Sells holding by holding, for loans that back each other. Proceeds pay their debts in order."""
 
     def __init__(self, today: Today, rows: list[int], obstacles: NDArray[np.int8], why: Why) -> None:
         self.today, self.rows, self.obstacles, self.why = today, rows, obstacles, why

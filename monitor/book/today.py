@@ -43,7 +43,7 @@ class Today:
             order, accounts = self._rows_by_account
             account = loans.account[row]
             rows = order[accounts.searchsorted(account) : accounts.searchsorted(account, "right")]
-        return rows[loans.ended_day[rows] == NEVER]
+        return np.extract(loans.ended_day[rows] == NEVER, rows)
 
     @cached_property
     def _rows_by_account(self) -> tuple[Ints, Any]:

@@ -87,7 +87,7 @@ class Valuation:
         return whole(self.units.total(self.assets - ratio * self.debt))
 
     def shortfall(self, at: int | Ints | None = None) -> Floats:
-        """For each unit, the least whole cents of cash that restore it, with interest run to the time `at`."""
+        """For each unit, the least whole cents of cash that restore it, with interest run to `at`."""
         # A deposit rounds the cash that it joins, so the cash is rounded here too.
         assets = self.units.total(whole(self.book.cash.value(self.rows, at)) + self.stock + self.pledged)
         debt = self.book.debt.value(self.rows, at)

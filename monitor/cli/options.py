@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
 import datetime as dt
+import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -59,6 +61,11 @@ Decimal = Annotated[
 Encoding = Annotated[
     str | None, typer.Option("--encoding", help="Such as gbk or cp1252.", rich_help_panel=_FILES)
 ]
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 def settings_from(config: str | None, broker: str | None = None) -> "Settings":

@@ -18,7 +18,7 @@ def is_trade(close: Floats, volume: Floats, *earlier_prices: Floats) -> NDArray[
     repeated = np.zeros(len(close), bool)
     for earlier in earlier_prices:
         repeated |= np.abs(close - earlier) <= 1e-6 * close
-    return (close >= LEAST_PRICE) & ~(repeated & (volume == 0))
+    return np.logical_and(close >= LEAST_PRICE, ~(repeated & (volume == 0)))
 
 
 @dataclass(frozen=True)
@@ -58,5 +58,5 @@ class Closes:
         return len(self.symbols)
 
     def take(self, keep: NDArray[np.bool_]) -> "Closes":
-        names = [self.symbols[row] for row in np.flatnonzero(keep)]
+        names = [self.symbols[row] for row in np.flatnonzero(keep).tolist()]
         return Closes(names, self.close[keep], self.prev_close[keep], self.volume[keep])

@@ -84,6 +84,12 @@ class Market:
         fork._keeps_history = False
         return fork
 
+    def snapshot(self) -> "Market":
+        """A copy that another thread can read while this one moves on."""
+        twin = self.fork()
+        twin.history, twin._keeps_history = copy.deepcopy(self.history), True
+        return twin
+
     def priced(self, name: str) -> int | None:
         """A symbol's number, if it has ever traded."""
         symbol = self.symbols.find(name)
@@ -93,7 +99,7 @@ class Market:
     def marks(self) -> Floats:
         """The price at which each symbol counts as collateral: a long suspension takes a haircut."""
         long_idle = self.board["idle_days"] >= self.rules.stale_days
-        return self.board["price"] * np.where(long_idle, 1 - self.rules.stale_haircut, 1)
+        return np.where(long_idle, self.board["price"] * (1 - self.rules.stale_haircut), self.board["price"])
 
     def trading_days_since(self, day: int) -> int:
         if not self.calendar.follows_feed:

@@ -1,0 +1,30 @@
+"""What the daemon shows of itself to the desk and to health checks."""
+
+import threading
+from dataclasses import dataclass, field
+
+from monitor.book.engine import Engine
+from monitor.settings import Settings
+from monitor.store.database import Store
+
+
+@dataclass
+class View:
+    """The daemon replaces these fields whole and never alters them in place, so any thread may read."""
+
+    settings: Settings
+    store: Store
+    # The book as of its last close, without the loans that have ended. None until the store is open.
+    engine: Engine | None = None
+    # "starting", "standby", "running" or "store_failed"
+    state: str = "starting"
+    problem: str | None = None
+    connected: bool = False
+    last_seq: int = 0
+    published_seq: int = 0
+    # What the next day waits for, in words, once it has some closes.
+    waiting: str | None = None
+    feed_lag_seconds: float = 0
+    warnings: tuple[str, ...] = ()
+    # Clear while a day is being closed or its calls sent. Heavy work must wait for it.
+    idle: threading.Event = field(default_factory=threading.Event)

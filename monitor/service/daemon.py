@@ -1,0 +1,148 @@
+"""The one place where the daemon is put together."""
+
+import asyncio
+import contextlib
+import signal
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import structlog
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+from apscheduler.triggers.cron import CronTrigger
+
+from monitor.bus.address import Address
+from monitor.bus.embedded import EmbeddedBroker
+from monitor.desk.view import View
+from monitor.market.calendars import Calendar
+from monitor.service.health import Metrics
+from monitor.service.http import serve_http
+from monitor.service.ledger import Ledger
+from monitor.service.session import Session
+from monitor.settings import BrokerSettings, Settings
+from monitor.store import events
+from monitor.store.database import Store, StoreError, StoreInUse
+
+log = structlog.get_logger()
+
+RETRY_SECONDS = 1
+
+
+class Daemon:
+    """`await run()` serves until `stop` is set. `say` gets a line for each address that it listens on."""
+
+    def __init__(
+        self, settings: Settings, data_dir: Path, say: Callable[[str], None], announce: bool = True
+    ) -> None:
+        self._settings, self._data_dir, self._say, self._announce = settings, data_dir, say, announce
+        self.view = View(settings, Store.at(data_dir, settings.store))
+        self.view.idle.set()
+        self.stop = asyncio.Event()
+        self.broker = settings.broker
+        self.http_url: str | None = None
+        self._metrics = Metrics(self.view)
+        self._thread = ThreadPoolExecutor(1, "ledger")
+        self._session: Session | None = None
+        self._book_id: str | None = None
+
+    async def run(self) -> None:
+        async with contextlib.AsyncExitStack() as stack:
+            store = stack.enter_context(self.view.store)
+            stack.enter_context(store.file_lock())
+            stack.enter_context(self._thread)
+            self.http_url = stack.enter_context(serve_http(self.view, self._metrics))
+            if self.broker.url is None:
+                embedded = EmbeddedBroker(self._data_dir, self.broker, announce=self._announce)
+                await stack.enter_async_context(embedded)
+                self.broker = self.broker.model_copy(update={"url": embedded.url})
+            self._say(f"broker {Address.parse(self.broker.url)}")
+            if self.http_url:
+                self._say(f"desk {self.http_url}")
+            if self._settings.schedule.enabled:
+                stack.callback(self._schedule().shutdown, wait=False)
+            while not self.stop.is_set():
+                await self._take_a_turn(self.broker)
+        log.info("stopped")
+
+    async def _take_a_turn(self, broker: BrokerSettings) -> None:
+        """Be the writer for as long as the store allows. Without it nothing is acknowledged."""
+        try:
+            await self._serve(broker)
+        except* StoreInUse:
+            self._enter("standby", None)
+        except* StoreError as errors:
+            first: BaseException = errors
+            while isinstance(first, BaseExceptionGroup):
+                first = first.exceptions[0]
+            if self.view.state == "starting" and self.view.store.path:
+                raise first from None
+            self._enter("store_failed", str(first))
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self.stop.wait(), RETRY_SECONDS)
+
+    async def _serve(self, broker: BrokerSettings) -> None:
+        stack = contextlib.ExitStack()
+        try:
+            ledger = await self._work(lambda: self._open(stack))
+            ledger.listener = self._session = Session(self.view, self._metrics, ledger, self._work)
+            self._enter("running", None)
+            self._warn()
+            await self._session.run(broker, self.stop)
+        finally:
+            if self._session:
+                self._session.stopping, self._session = True, None
+            await self._work(stack.close)
+
+    def _open(self, stack: contextlib.ExitStack) -> Ledger:
+        # A store that vanished under a running daemon must not be quietly replaced by an empty one.
+        writer = stack.enter_context(self.view.store.writer(create=self._book_id is None))
+        self.view.engine = None
+        ledger = Ledger(writer, self._settings)
+        with writer.transaction(changes=False) as connection:
+            head = events.head(connection)
+        self._book_id, self.view.last_seq, self.view.published_seq = (
+            head.id,
+            head.last_seq,
+            head.published_seq,
+        )
+        return ledger
+
+    def _work(self, job: Callable[[], Any]) -> "asyncio.Future[Any]":
+        """The store and the model are worked on one thread, in the order asked, off the event loop."""
+        return asyncio.get_running_loop().run_in_executor(self._thread, job)
+
+    def _enter(self, state: str, problem: str | None) -> None:
+        if (state, problem) != (self.view.state, self.view.problem):
+            if problem:
+                log.error("the store cannot be used; nothing is acknowledged until it can", reason=problem)
+            elif state == "standby":
+                log.info("standing by: another daemon holds the book")
+        self.view.state, self.view.problem = state, problem
+        if state == "standby":
+            self.view.engine = None
+
+    def _schedule(self) -> Any:
+        zone, at = Calendar(self._settings.market).timezone, self._settings.schedule.cutoff
+
+        async def at_cutoff() -> None:
+            self._warn()
+            if self._session:
+                self._session.cutoff_passed()
+
+        scheduler = AsyncIOScheduler(timezone=zone)
+        trigger = CronTrigger(hour=at.hour, minute=at.minute, second=at.second, timezone=zone)
+        # By default a job that is one second late is skipped.
+        scheduler.add_job(at_cutoff, trigger, misfire_grace_time=None, coalesce=True)
+        scheduler.start()
+        return scheduler
+
+    def _warn(self) -> None:
+        for warning in self.view.warnings:
+            log.warning(warning)
+
+
+async def run_until_signalled(daemon: Daemon) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, daemon.stop.set)
+    await daemon.run()

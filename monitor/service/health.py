@@ -1,0 +1,115 @@
+"""`/healthz`, `/readyz` and `/metrics`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from fastapi import APIRouter, Response
+from fastapi.responses import JSONResponse
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from monitor.book.book import NEVER, NO_SYMBOL
+from monitor.book.valuation import Units
+from monitor.desk.view import View
+
+_SECONDS_A_DAY = 86_400
+
+
+class Metrics(Collector):
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self.registry = CollectorRegistry()
+        self.registry.register(self)
+        ProcessCollector(registry=self.registry)
+        self.inputs = Counter("margin_inputs", "Inputs by receipt.", ["status"], registry=self.registry)
+        self.published = Counter("margin_events_published", "Events sent.", ["type"], registry=self.registry)
+        self.closing = Histogram(
+            "margin_day_close_seconds",
+            "The time to close a day and commit it.",
+            buckets=(0.01, 0.1, 0.5, 1, 2, 5, 10, 20, 60),
+            registry=self.registry,
+        )
+        for status in ("stored", "duplicate", "rejected"):
+            self.inputs.labels(status)
+        for kind in (
+            "margin_call",
+            "liquidation",
+            "price_anomaly",
+            "close_corrected",
+            "instruction_rejected",
+        ):
+            self.published.labels(kind)
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        for name, text, value in self._gauges():
+            yield GaugeMetricFamily(f"margin_{name}", text, value)
+
+    def _gauges(self) -> Iterator[tuple[str, str, float]]:
+        view = self._view
+        yield "healthy", "0 while the store cannot be used.", view.state != "store_failed"
+        yield "standby", "1 while another daemon holds the book.", view.state == "standby"
+        yield "broker_connected", "1 while connected to the broker.", view.connected
+        if (engine := view.engine) is None:
+            return
+        loans, market = engine.book.loans, engine.market
+        lent_on = np.flatnonzero(np.bincount(loans.symbol))
+        called = Units(loans.account[loans.called_day != NEVER], engine.rules.margin.scope == "account")
+        if market.days:
+            yield (
+                "last_closed_day_seconds",
+                "The last closed day, as Unix time.",
+                market.days[-1] * _SECONDS_A_DAY,
+            )
+        yield "feed_lag_seconds", "How long the next day is past its cut-off.", view.feed_lag_seconds
+        yield "open_loans", "Loans that have not ended.", len(loans)
+        yield "open_calls", "Calls that are neither cured nor sold.", len(called)
+        yield "deferred_sales", "Loans whose sale is overdue.", np.count_nonzero(loans.deferred)
+        yield (
+            "held_loans",
+            "Loans that wait for a price's confirmation.",
+            np.count_nonzero(loans.held_symbol != NO_SYMBOL),
+        )
+        yield (
+            "stale_symbols",
+            "Symbols with loans that did not trade.",
+            np.count_nonzero(market.board["idle_days"][lent_on]),
+        )
+        yield (
+            "unpublished_events",
+            "Events recorded but not yet sent.",
+            max(view.last_seq - view.published_seq, 0),
+        )
+        yield (
+            "calendar_ending",
+            "1 when the calendar's known holidays are about to run out.",
+            bool(view.warnings),
+        )
+
+
+def health_routes(view: View, metrics: Metrics) -> APIRouter:
+    router = APIRouter(include_in_schema=False)
+
+    def answer(good: bool) -> Response:
+        return JSONResponse({"state": view.state, "connected": view.connected}, 200 if good else 503)
+
+    @router.get("/healthz")
+    async def healthy() -> Response:
+        return answer(view.state != "store_failed")
+
+    @router.get("/readyz")
+    async def ready() -> Response:
+        return answer(view.state == "running" and view.connected)
+
+    @router.get("/metrics")
+    def read_metrics() -> Response:
+        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    return router

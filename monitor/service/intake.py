@@ -1,0 +1,106 @@
+"""From payloads to stored inputs and the receipts that say so."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import msgspec
+from sqlalchemy import Connection
+
+from monitor import limits
+from monitor.bus.messages import ClosesMessage, Receipt
+from monitor.bus.topics import InputKind
+from monitor.bus.wire import Record, Refusal, decode
+from monitor.market.actions import Action
+from monitor.market.days import date_of, day_of
+from monitor.service.open_days import OpenDays
+from monitor.settings import Settings
+from monitor.store import inbox
+
+
+@dataclass
+class Intake:
+    """`known_days` are the days that are closed or imported, in order."""
+
+    settings: Settings
+    open_days: OpenDays
+    known_days: Sequence[int]
+
+    def store(self, connection: Connection, messages: Sequence[tuple[InputKind, bytes]]) -> list[Receipt]:
+        """The receipts are true only once the caller has committed."""
+        zone, most_bytes = self.open_days.calendar.timezone, self.settings.limits.message_bytes
+        decoded = [decode(kind, payload, zone, most_bytes) for kind, payload in messages]
+        ids = [item.id for items in decoded for item in items if not isinstance(item, Refusal)]
+        known = inbox.digests(connection, ids)
+        today = dt.datetime.now(zone).date()
+
+        receipts: list[Receipt] = []
+        inputs: list[inbox.Input] = []
+        refused: list[inbox.Rejection] = []
+        for (kind, payload), items in zip(messages, decoded, strict=True):
+            # A list is kept once, with the first of its items to be refused.
+            to_keep: bytes | None = payload
+            for item in items:
+                receipt = self._take(kind, item, known, inputs, today)
+                receipts.append(receipt)
+                if receipt.reason is not None:
+                    refused.append(inbox.Rejection(receipt.id, kind, receipt.reason, to_keep))
+                    to_keep = None
+        inbox.add(connection, inputs)
+        inbox.add_rejections(connection, refused)
+        return receipts
+
+    def _take(
+        self,
+        kind: InputKind,
+        item: Record | Refusal,
+        known: dict[str, str],
+        inputs: list[inbox.Input],
+        today: dt.date,
+    ) -> Receipt:
+        if isinstance(item, Refusal):
+            return Receipt(item.id, "rejected", item.reason)
+        payload = msgspec.json.encode(item).decode()
+        digest = inbox.digest(payload)
+        if item.id in known:
+            if known[item.id] == digest:
+                return Receipt(item.id, "duplicate")
+            return Receipt(item.id, "rejected", "id: already used for other content")
+        if reason := self._objection(item, today):
+            return Receipt(item.id, "rejected", reason)
+        known[item.id] = digest
+        inputs.append(inbox.Input(item.id, kind, day_of(item.date), payload))
+        if isinstance(item, ClosesMessage):
+            self.open_days.note(item)
+        return Receipt(item.id, "stored")
+
+    def _objection(self, item: Record, today: dt.date) -> str:
+        """Why a well-formed input cannot be taken, if it cannot."""
+        bounds = self.settings.limits
+        if (item.date - today).days > bounds.future_days:
+            return f"date: {item.date} is more than limits.future_days ({bounds.future_days}) ahead"
+        if isinstance(item, Action) and not self.settings.market.adjust:
+            return "action: market.adjust is false, so corporate actions are not applied"
+        if not isinstance(item, ClosesMessage):
+            return ""
+
+        day, calendar = day_of(item.date), self.open_days.calendar
+        if self.known_days and day <= self.known_days[-1]:
+            if day < self.known_days[0]:
+                return (
+                    f"date: the book's history starts on {date_of(self.known_days[0])}; import earlier closes"
+                )
+            if calendar.expects(day) or day in self.known_days:
+                return ""
+            return f"date: {item.date} was not a trading day"
+        if not calendar.accepts(day):
+            return f"date: {item.date} is not a trading day of {calendar.name}"
+        latest = max([*self.known_days[-1:], *self.open_days.days], default=day)
+        if day - latest > bounds.gap_days:
+            return (
+                f"date: {item.date} is more than limits.gap_days ({bounds.gap_days}) after "
+                f"the latest day known, {date_of(latest)}; is the year right?"
+            )
+        if self.open_days.closes + len(item.closes) > limits.WAITING_CLOSES:
+            return f"closes: {limits.WAITING_CLOSES:,} closes already wait for their days to close"
+        return ""

@@ -1,0 +1,279 @@
+"""The book and its store, kept in step. All of it is synchronous and runs on one thread.
+
+After any exception a ledger is spent: the book in memory may be ahead of the store. Open another.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import msgspec
+from sqlalchemy import Connection
+
+from monitor.book.day import Day
+from monitor.book.engine import Engine
+from monitor.book.events import Event, FeedLate, decode_event
+from monitor.bus.messages import Receipt
+from monitor.bus.topics import InputKind
+from monitor.errors import InputError
+from monitor.market.actions import Action
+from monitor.market.closes import Closes
+from monitor.market.days import date_of
+from monitor.market.market import Gap
+from monitor.rules import Rules
+from monitor.service import corrections
+from monitor.service.intake import Intake
+from monitor.service.open_days import OpenDay, OpenDays, closes_of, decode_closes
+from monitor.settings import Settings
+from monitor.store import events, inbox, journal, loans
+from monitor.store.database import Writer
+
+_decode_action = msgspec.json.Decoder(Action).decode
+_NAMED_SYMBOLS = 20
+
+
+class Listener(Protocol):
+    """Called on the ledger's thread, after a commit."""
+
+    def alerts_recorded(self, last_seq: int) -> None:
+        """A large book's calls are stored, and the rest of its day waits for this to return."""
+
+    def changed(self, closing_seconds: float | None) -> None:
+        """There are new events; if a day closed, it took `closing_seconds`."""
+
+
+def with_holidays(connection: Connection, settings: Settings) -> Settings:
+    """A declared holiday is a closure like any other, so it is part of the rules that a day records."""
+    holidays = {*settings.market.closures, *map(date_of, inbox.ordered_days(connection, "holiday"))}
+    if holidays == set(settings.market.closures):
+        return settings
+    return settings.changed(market={"closures": sorted(holidays)})
+
+
+class Ledger:
+    def __init__(self, writer: Writer, settings: Settings) -> None:
+        self._writer, self._configured = writer, settings
+        self.listener: Listener | None = None
+        with writer.transaction(changes=False) as connection:
+            self.settings = with_holidays(connection, settings)
+            self.book_id = events.head(connection).id
+            interrupted = journal.unfinished(connection)
+            rules = journal.rules_named(connection, interrupted.rules) if interrupted else self.settings
+            self._load(connection, rules)
+        if interrupted:
+            self._resume(interrupted)
+        with writer.transaction(changes=False) as connection:
+            if rules.fingerprint() != self.settings.fingerprint():
+                self._relearn(connection)
+            self.open_days = OpenDays(connection, self.engine.market.calendar)
+
+    @property
+    def last_day(self) -> int | None:
+        """The last day that was closed or imported."""
+        return self.engine.market.days[-1] if self.engine.market.days else None
+
+    def receive(self, messages: Sequence[tuple[InputKind, bytes]]) -> list[Receipt]:
+        with self._writer.transaction() as connection:
+            return Intake(self.settings, self.open_days, self.engine.market.days).store(connection, messages)
+
+    def step(self) -> bool:
+        """Do the next thing that is due: take in closes for a closed day, or close a complete one."""
+        if self.last_day is not None and (
+            late := [day for day in self.open_days.days if day <= self.last_day]
+        ):
+            self._correct(sorted(late))
+        elif ready := self.open_days.ready(self.last_day):
+            self._close(ready)
+        else:
+            return False
+        return True
+
+    def close_through(self, last: int) -> None:
+        """Close every open day up to `last` with what it has."""
+        while days := [day for day in self.open_days.after(self.last_day) if day.day <= last]:
+            self._close(days[0])
+
+    def report_late(self, day: int) -> bool:
+        """Raise `feed_late`, once for a day."""
+        with self._writer.transaction() as connection:
+            if (told := events.head(connection).late_day) is not None and told >= day:
+                return False
+            recorder = self.engine.recorder(day)
+            recorder.add(FeedLate, "", last_day=None if self.last_day is None else date_of(self.last_day))
+            events.add(connection, recorder.take())
+            events.mark_late(connection, day)
+        self.engine.last_seq = recorder.last_seq
+        self._tell()
+        return True
+
+    def obey_orders(self) -> None:
+        """Carry out what operators have asked for. It also shows that the store is still there."""
+        with self._writer.transaction(changes=False) as connection:
+            to_close = inbox.ordered_days(connection, "close")
+            settings = with_holidays(connection, self._configured)
+            if settings.market != self.settings.market:
+                self.settings = settings
+                self._relearn(connection)
+                self.open_days.calendar = self.engine.market.calendar
+                self._tell()
+        for day in to_close:
+            self.close_through(day)
+            with self._writer.transaction() as connection:
+                inbox.set_order(connection, "close", day, stands=False)
+
+    def mark_published(self, seq: int) -> None:
+        with self._writer.transaction() as connection:
+            events.mark_published(connection, seq)
+
+    def _load(self, connection: Connection, rules: Rules) -> None:
+        position = loans.position(connection)
+        if position and position.shard != self.settings.shard:
+            shard = position.shard
+            raise InputError(
+                f"shard: this book is shard {shard.index} of {shard.count}, and cannot become another"
+            )
+        self.engine = Engine(
+            rules, position and loans.load(connection, position), journal.history(connection)
+        )
+        self.engine.last_seq = events.head(connection).last_seq
+        self.snapshot = self.engine.snapshot()
+
+    def _relearn(self, connection: Connection) -> None:
+        """Rebuild the market and the model, after a change to the rules or to history."""
+        last_seq = self.engine.last_seq
+        self.engine = Engine(self.settings, self.engine.book, journal.history(connection))
+        self.engine.last_seq = last_seq
+        self.snapshot = self.engine.snapshot()
+
+    def _close(self, open_day: OpenDay) -> None:
+        started = time.monotonic()
+        with self._writer.transaction() as connection:
+            entry = self._begin(connection, open_day)
+            stages = self._stages(connection, entry)
+            events.add(connection, alerts := next(stages))
+            # A small book commits its day at once. A large one lets the calls go first; should it stop
+            # after that, the day's inputs are fixed and a restart finishes it before anything else.
+            in_two = bool(alerts) and len(self.engine.book.loans) >= self.settings.store.early_alerts_from
+            if not in_two:
+                self._finish(connection, entry, stages)
+        if in_two:
+            if self.listener:
+                self.listener.alerts_recorded(alerts[-1].seq)
+            del alerts
+            with self._writer.transaction() as connection:
+                self._finish(connection, entry, stages)
+        self.open_days.remove(open_day.day)
+        self._tell(time.monotonic() - started)
+
+    def _begin(self, connection: Connection, open_day: OpenDay) -> journal.Entry:
+        """Fix the day's inputs."""
+        number, day = journal.next_number(connection), open_day.day
+        closes = self._claim_closes(connection, number, day)
+        inbox.claim(connection, number, ["actions", "instructions"], None, day)
+        actions = [_decode_action(payload) for payload in inbox.claimed(connection, number, "actions")]
+        inputs = Day(date_of(day), closes, actions, (), *self._shortcoming(open_day))
+        rules = journal.remember_rules(connection, self.settings)
+        entry = journal.Entry(number, "closed", rules, self.engine.last_seq, False, inputs)
+        journal.add(connection, entry)
+        return entry
+
+    def _claim_closes(self, connection: Connection, number: int, day: int) -> Closes:
+        inbox.claim(connection, number, ["closes"], day, day)
+        return Closes.joined(
+            [closes_of(decode_closes(each)) for each in inbox.claimed(connection, number, "closes")]
+        )
+
+    def _shortcoming(self, day: OpenDay) -> tuple[Gap | None, str | None]:
+        """What a day that is being forced shut lacks."""
+        market, lacks = self.engine.market, []
+        gap: Gap | None = None
+        if not day.is_complete:
+            trading = market.symbols.of((market.board["idle_days"] == 0).nonzero()[0])
+            absent = sorted(set(trading) - day.symbols)
+            more = f" and {len(absent) - _NAMED_SYMBOLS} more" if absent[_NAMED_SYMBOLS:] else ""
+            if day.total is not None:
+                gap = "closes"
+                lacks.append(f"{day.total - len(day.symbols)} of {day.total} closes")
+            if absent:
+                lacks.append(f"no close for {', '.join(absent[:_NAMED_SYMBOLS])}{more}")
+        if (
+            awaited := self.open_days.awaited_day(day, self.last_day)
+        ) is not None and self.last_day is not None:
+            gap = "day"
+            lacks.append(f"the day {date_of(awaited)}")
+        return gap, "; ".join(lacks) or None
+
+    def _stages(self, connection: Connection, entry: journal.Entry) -> Iterator[list[Event]]:
+        day = journal.with_instructions(connection, entry)
+        loans.recall_ids(connection, self.engine.book, day.instructions)
+        return self.engine.stages(day)
+
+    def _finish(self, connection: Connection, entry: journal.Entry, stages: Iterator[list[Event]]) -> None:
+        for batch in stages:
+            events.add(connection, batch)
+        book = self.engine.book
+        loans.save(connection, self.snapshot.book, book, self.settings.shard, self.settings.store.undo_days)
+        journal.finish(connection, entry)
+        book.sweep()
+        book.ended_ids, book.foreign_ids = {}, set()
+        self.snapshot = self.engine.snapshot()
+
+    def _resume(self, entry: journal.Entry) -> None:
+        """Finish a day whose first events were committed. The same inputs give the same events again."""
+        with self._writer.transaction() as connection:
+            last_seq = self.engine.last_seq
+            sent = events.page(connection, entry.after_seq, last_seq - entry.after_seq)
+            sent_ids = {decode_event(row.payload).id for row in sent}
+
+            # Matching by id, not by count, keeps this right even if an upgrade has changed the cycle.
+            def unsent(stages: Iterator[list[Event]]) -> Iterator[list[Event]]:
+                nonlocal last_seq
+                for batch in stages:
+                    new = enumerate((event for event in batch if event.id not in sent_ids), last_seq + 1)
+                    batch = [msgspec.structs.replace(event, seq=seq) for seq, event in new]
+                    last_seq += len(batch)
+                    yield batch
+                self.engine.last_seq = last_seq
+
+            self._finish(connection, entry, unsent(self._stages(connection, entry)))
+
+    def _correct(self, days: list[int]) -> None:
+        """Take in closes for days that have closed. History changes; the book and its events stand."""
+        calendar, corrected = self.engine.market.calendar, False
+        with self._writer.transaction() as connection:
+            for day in days:
+                number, known = journal.next_number(connection), journal.day_known(connection, day)
+                sent = Closes.joined(
+                    [closes_of(decode_closes(each)) for each in inbox.waiting(connection, "closes", day)]
+                )
+                if known is None and not calendar.expects(day):
+                    reason = f"date: closes for {date_of(day)} were set aside, as the next day passed over it"
+                    inbox.add_rejections(connection, [inbox.Rejection(None, "closes", reason, None)])
+                elif changed := corrections.changes(known and known.closes, sent):
+                    recorder = self.engine.recorder(day)
+                    corrections.announce(connection, recorder, known, changed, number)
+                    rules = journal.remember_rules(connection, self.settings)
+                    inputs = Day(date_of(day), changed)
+                    journal.add(
+                        connection,
+                        journal.Entry(number, "corrected", rules, self.engine.last_seq, True, inputs),
+                    )
+                    events.add(connection, recorder.take())
+                    self.engine.last_seq, corrected = recorder.last_seq, True
+                # Closes that changed nothing go to entry 0, which stands for none.
+                inbox.claim(
+                    connection,
+                    number if journal.next_number(connection) > number else 0,
+                    ["closes"],
+                    day,
+                    day,
+                )
+                self.open_days.remove(day)
+            if corrected:
+                self._relearn(connection)
+        if corrected:
+            self._tell()
+
+    def _tell(self, closing_seconds: float | None = None) -> None:
+        if self.listener:
+            self.listener.changed(closing_seconds)

@@ -1,0 +1,210 @@
+"""One spell as the book's writer: the bus on one side, the ledger's thread on the other."""
+
+import asyncio
+import datetime as dt
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
+from functools import partial
+from typing import Any
+
+import msgspec
+import structlog
+
+from monitor.bus.client import Connection, connect, stay_connected
+from monitor.bus.messages import Receipt
+from monitor.bus.topics import INPUT_KINDS, Topics
+from monitor.desk.view import View
+from monitor.market.days import date_of
+from monitor.service import cutoff
+from monitor.service.health import Metrics
+from monitor.service.ledger import Ledger
+from monitor.service.outbox import Outbox
+from monitor.settings import BrokerSettings
+
+OnLedgerThread = Callable[[Callable[[], Any]], asyncio.Future[Any]]
+log = structlog.get_logger()
+
+MESSAGES_A_COMMIT = 1_000
+TEND_SECONDS = 0.5
+# The rest of a day waits this long at most for its calls to be sent, so that the two do not share a core.
+ALERTS_HEAD_START_SECONDS = 10
+FAREWELL_SECONDS = 5
+
+
+class Session:
+    def __init__(self, view: View, metrics: Metrics, ledger: Ledger, work: OnLedgerThread) -> None:
+        self._view, self._metrics, self._ledger, self._work = view, metrics, ledger, work
+        self._loop = asyncio.get_running_loop()
+        self._topics = Topics.of(view.settings)
+        self._unmarked = asyncio.Event()
+        self._outbox = Outbox(view, metrics, ledger.book_id, self._unmarked.set)
+        self._listening_since: float | None = None
+        self._cutoff_passed = False
+        self.stopping = False
+        self._show()
+
+    def cutoff_passed(self) -> None:
+        self._cutoff_passed = True
+
+    async def run(self, broker: BrokerSettings, stop: asyncio.Event) -> None:
+        """Serve until `stop`. A lost broker is waited for; a `StoreError` ends the session."""
+        # One id for a primary and its standby, so that whichever runs gets what the broker has queued.
+        client_id = broker.client_id or f"margin-monitor-{self._topics.output.replace('/', '-')}"
+
+        def open_outlet() -> AbstractAsyncContextManager[Connection]:
+            will = (self._topics.status, self._outbox.status(online=False))
+            return connect(broker, client_id=f"{client_id}-out", persistent=False, will=will)
+
+        async def connected(outlet: Connection) -> None:
+            # Inputs have a connection of their own, so that a flood of them cannot hold up a call.
+            async with connect(broker, client_id=client_id, persistent=True) as inlet:
+                await self._serve(inlet, outlet, stop)
+
+        async with asyncio.TaskGroup() as tasks:
+            chores = [tasks.create_task(self._tend_forever()), tasks.create_task(self._mark_forever())]
+            bus = tasks.create_task(stay_connected(open_outlet, connected))
+            await stop.wait()
+            self.stopping = True
+            await self._work(lambda: None)  # A day that is being closed is finished first.
+            await asyncio.wait([bus], timeout=FAREWELL_SECONDS if self._view.connected else 0)
+            for task in (*chores, bus):
+                task.cancel()
+        await self._mark()
+
+    async def _serve(self, inlet: Connection, outlet: Connection, stop: asyncio.Event) -> None:
+        await inlet.subscribe(*map(self._topics.input, INPUT_KINDS))
+        await outlet.subscribe(self._topics.catch_up_requests)
+        self._listening_since, self._view.connected = time.monotonic(), True
+        log.info("ready", last_day=self._last_date(), seq=self._view.last_seq)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                jobs = (
+                    self._take_forever(inlet),
+                    self._outbox.publish_forever(outlet),
+                    self._outbox.answer_forever(outlet),
+                )
+                running = [tasks.create_task(job) for job in jobs]
+                await stop.wait()
+                await self._work(lambda: None)
+                for task in running:
+                    task.cancel()
+            await self._outbox.drain(outlet, online=False)
+        finally:
+            self._listening_since, self._view.connected = None, False
+
+    async def _take_forever(self, inlet: Connection) -> None:
+        """Commit, then acknowledge. Until then the broker, or else the sender, still has the message."""
+        kinds = {self._topics.input(kind): kind for kind in INPUT_KINDS}
+        while True:
+            deliveries = await inlet.receive(MESSAGES_A_COMMIT)
+            messages = [(kinds[each.topic], each.payload) for each in deliveries if each.topic in kinds]
+            receipts: list[Receipt] = await self._work(partial(self._ledger.receive, messages))
+            # Asked for ahead of the receipts, so that whatever answers a receipt finds the day closed.
+            closing = self._work(self._advance)
+            try:
+                for delivery in deliveries:
+                    inlet.ack(delivery)
+                await inlet.publish_many(
+                    (self._topics.receipts, msgspec.json.encode(each)) for each in receipts
+                )
+                self._count(receipts)
+            finally:
+                await asyncio.shield(closing)
+
+    def _count(self, receipts: list[Receipt]) -> None:
+        for status, count in Counter(receipt.status for receipt in receipts).items():
+            self._metrics.inputs.labels(status).inc(count)
+        if refused := [receipt for receipt in receipts if receipt.status == "rejected"]:
+            log.warning(
+                "inputs were rejected", count=len(refused), id=refused[0].id, reason=refused[0].reason
+            )
+
+    async def _tend_forever(self) -> None:
+        while True:
+            await self._work(self._tend)
+            await asyncio.sleep(TEND_SECONDS)
+
+    async def _mark_forever(self) -> None:
+        """The publisher does not wait for this: at worst a restart sends some events again."""
+        while True:
+            await self._unmarked.wait()
+            await self._mark()
+
+    async def _mark(self) -> None:
+        self._unmarked.clear()
+        await self._work(lambda: self._ledger.mark_published(self._view.published_seq))
+
+    # The rest runs on the ledger's thread.
+
+    def _advance(self) -> None:
+        with self._busy():
+            while not self.stopping and self._ledger.step():
+                pass
+
+    def _tend(self) -> None:
+        """Obey operators and the clock. Without the broker, a missing close may only be undelivered."""
+        if self.stopping:
+            return
+        with self._busy():
+            self._ledger.obey_orders()
+            if self._view.settings.schedule.enabled and (since := self._listening_since) is not None:
+                listening_seconds = time.monotonic() - since
+                if cutoff.has_settled(self._view.settings.schedule, listening_seconds):
+                    at_cutoff, self._cutoff_passed = self._cutoff_passed, False
+                    cutoff.enforce(self._ledger, dt.datetime.now(dt.UTC), listening_seconds, at_cutoff)
+        self._advance()
+
+    @contextmanager
+    def _busy(self) -> Iterator[None]:
+        self._view.idle.clear()
+        try:
+            yield
+            self._show()
+        finally:
+            self._view.idle.set()
+
+    def alerts_recorded(self, last_seq: int) -> None:
+        self._recorded(last_seq)
+        deadline = time.monotonic() + ALERTS_HEAD_START_SECONDS
+        while self._view.connected and self._view.published_seq < last_seq and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+    def changed(self, closing_seconds: float | None) -> None:
+        self._show()
+        self._recorded(self._ledger.engine.last_seq)
+        if closing_seconds is not None:
+            self._metrics.closing.observe(closing_seconds)
+            loans, seconds = len(self._ledger.engine.book.loans), round(closing_seconds, 3)
+            log.info(
+                "day closed",
+                date=self._last_date(),
+                open_loans=loans,
+                seq=self._view.last_seq,
+                seconds=seconds,
+            )
+
+    def _recorded(self, last_seq: int) -> None:
+        self._view.last_seq = last_seq
+        self._loop.call_soon_threadsafe(self._outbox.wake.set)
+
+    def _show(self) -> None:
+        view, ledger, now = self._view, self._ledger, dt.datetime.now(dt.UTC)
+        calendar, last_day = ledger.engine.market.calendar, ledger.last_day
+        view.engine = ledger.snapshot
+        view.waiting = next(
+            (
+                f"{date_of(day.day)} waits for {needs}"
+                for day in ledger.open_days.after(last_day)
+                if (needs := ledger.open_days.waits_for(day, last_day))
+            ),
+            None,
+        )
+        view.feed_lag_seconds = cutoff.feed_lag_seconds(calendar, view.settings.schedule, last_day, now)
+        warning = cutoff.calendar_warning(calendar, now.date(), last_day)
+        view.warnings = (warning,) if warning else ()
+
+    def _last_date(self) -> str | None:
+        days = self._view.engine.market.days if self._view.engine else []
+        return str(date_of(days[-1])) if days else None

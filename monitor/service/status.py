@@ -1,0 +1,48 @@
+"""The state of a book in a few figures, read from its store."""
+
+import datetime as dt
+from typing import Any
+
+from sqlalchemy import Connection
+
+from monitor.book.book import NEVER
+from monitor.market.calendars import Calendar
+from monitor.market.days import date_of
+from monitor.service.cutoff import calendar_warning
+from monitor.service.ledger import with_holidays
+from monitor.service.open_days import OpenDays
+from monitor.settings import Settings
+from monitor.store import events, inbox, journal, loans, schema
+
+
+def read_status(connection: Connection, settings: Settings) -> dict[str, Any]:
+    calendar = Calendar(with_holidays(connection, settings).market)
+    head, last_day = events.head(connection), journal.last_day(connection)
+    open_days = OpenDays(connection, calendar)
+    waiting = [
+        {
+            "date": str(date_of(day.day)),
+            "received": len(day.symbols),
+            "total": day.total,
+            "previous": None if day.previous is None else str(date_of(day.previous)),
+            "waits_for": open_days.waits_for(day, last_day) or "the daemon",
+        }
+        for day in open_days.after(last_day)
+    ]
+    next_day = None if last_day is None else str(date_of(calendar.session_after(last_day)))
+    warning = calendar_warning(calendar, dt.datetime.now(calendar.timezone).date(), last_day)
+    return {
+        "book": head.id,
+        "last_day": None if last_day is None else str(date_of(last_day)),
+        "open_loans": loans.count(connection, loans.is_open()),
+        "called_loans": loans.count(connection, loans.is_open(), schema.loans.c.called_day != NEVER),
+        "seq": head.last_seq,
+        "unpublished": head.last_seq - head.published_seq,
+        "next_day": waiting[0]["date"] if waiting else next_day,
+        "waits_for": waiting[0]["waits_for"] if waiting else "its first close",
+        "open_days": waiting,
+        "waiting_instructions": inbox.count_waiting(connection, "instructions"),
+        "waiting_actions": inbox.count_waiting(connection, "actions"),
+        "rejected": inbox.count_rejections(connection),
+        "warnings": [warning] if warning else [],
+    }

@@ -1,0 +1,82 @@
+"""Many rows at a time, through the driver: SQLAlchemy would spend more on each than the database does."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy import Connection, Table
+
+ROWS_AT_A_TIME = 20_000
+_VALUES_IN_A_LIST = 900
+
+
+def _cursor(connection: Connection, name: str | None = None) -> Any:
+    driver: Any = connection.connection.driver_connection
+    return closing(driver.cursor(name) if name and not _is_sqlite(connection) else driver.cursor())
+
+
+def _is_sqlite(connection: Connection) -> bool:
+    return connection.dialect.name == "sqlite"
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def insert_rows(
+    connection: Connection, table: Table, names: Sequence[str], rows: Iterable[Sequence[Any]]
+) -> None:
+    with _cursor(connection) as cursor:
+        if _is_sqlite(connection):
+            places = ", ".join("?" * len(names))
+            cursor.executemany(f"INSERT INTO {table.name} ({_listed(names)}) VALUES ({places})", rows)
+        else:
+            with cursor.copy(f"COPY {table.name} ({_listed(names)}) FROM STDIN") as copy:
+                for row in rows:
+                    copy.write_row(row)
+
+
+def update_rows(connection: Connection, table: Table, columns: Mapping[str, list[Any]]) -> None:
+    """The first of `columns` is the key."""
+    key, *names = columns
+    with _cursor(connection) as cursor:
+        if _is_sqlite(connection):
+            changes = ", ".join(f'"{name}" = ?' for name in names)
+            rows = zip(*(columns[name] for name in (*names, key)), strict=True)
+            cursor.executemany(f'UPDATE {table.name} SET {changes} WHERE "{key}" = ?', rows)
+        else:
+            changes = ", ".join(f'"{name}" = new."{name}"' for name in names)
+            arrays = ", ".join(f"%s::{table.c[name].type.compile(connection.dialect)}[]" for name in columns)
+            cursor.execute(
+                f"UPDATE {table.name} SET {changes} FROM unnest({arrays}) AS new ({_listed(columns)}) "
+                f'WHERE {table.name}."{key}" = new."{key}"',
+                list(columns.values()),
+            )
+
+
+def select_rows(
+    connection: Connection, query: sa.Select[Any] | sa.Select[*tuple[Any, ...]], size: int = ROWS_AT_A_TIME
+) -> Iterator[list[tuple[Any, ...]]]:
+    """A query's rows in batches, without holding them all."""
+    compiled = query.compile(connection, compile_kwargs={"render_postcompile": True})
+    values = compiled.construct_params()
+    ordered = [values[name] for name in compiled.positiontup or ()] if compiled.positional else values
+    with _cursor(connection, f"rows_{id(compiled)}") as cursor:
+        cursor.execute(str(compiled), ordered)
+        while rows := cursor.fetchmany(size):
+            yield rows
+
+
+def look_up(
+    connection: Connection, key: sa.Column[Any], value: sa.Column[Any], keys: list[str]
+) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for start in range(0, len(keys), _VALUES_IN_A_LIST):
+        query = sa.select(key, value).where(key.in_(keys[start : start + _VALUES_IN_A_LIST]))
+        found.update((row[0], row[-1]) for row in connection.execute(query))
+    return found
+
+
+def next_key(connection: Connection, key: sa.Column[Any]) -> int:
+    return int(connection.scalar(sa.select(sa.func.max(key))) or 0) + 1

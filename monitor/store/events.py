@@ -1,0 +1,77 @@
+"""Recorded events, and how far they have been published."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sqlalchemy as sa
+from sqlalchemy import Connection
+
+from monitor.book.events import Event, encode_event
+from monitor.market.days import day_of
+from monitor.store import bulk
+from monitor.store.schema import book, events
+
+
+class Stored(NamedTuple):
+    seq: int
+    type: str
+    day: int
+    account: str | None
+    payload: str
+
+
+class Head(NamedTuple):
+    id: str
+    first_seq: int
+    last_seq: int
+    published_seq: int
+    late_day: int | None
+
+
+def head(connection: Connection) -> Head:
+    return Head(*connection.execute(sa.select(*(book.c[name] for name in Head._fields))).one())
+
+
+def stored_form(event: Event) -> Stored:
+    return Stored(event.seq, event.type, day_of(event.date), event.account, encode_event(event).decode())
+
+
+def add(connection: Connection, new: Sequence[Event]) -> None:
+    if new:
+        bulk.insert_rows(connection, events, Stored._fields, map(stored_form, new))
+        connection.execute(book.update().values(last_seq=new[-1].seq))
+
+
+def page(
+    connection: Connection,
+    after: int,
+    most: int,
+    *,
+    through: int | None = None,
+    accounts: Sequence[str] = (),
+    types: Sequence[str] = (),
+    most_bytes: int | None = None,
+) -> list[Stored]:
+    """Up to `most` events after a seq, in order. `most_bytes` never cuts the page to nothing."""
+    query = sa.select(events).where(events.c.seq > after).order_by(events.c.seq).limit(most)
+    query = query if through is None else query.where(events.c.seq <= through)
+    query = query.where(events.c.account.in_(accounts)) if accounts else query
+    query = query.where(events.c.type.in_(types)) if types else query
+    found: list[Stored] = []
+    size_bytes = 0
+    for rows in bulk.select_rows(connection, query, 200):
+        for row in map(Stored._make, rows):
+            if most_bytes is not None:
+                size_bytes += len(row.payload if row.payload.isascii() else row.payload.encode())
+                if found and size_bytes > most_bytes:
+                    return found
+            found.append(row)
+    return found
+
+
+def mark_published(connection: Connection, seq: int) -> None:
+    connection.execute(book.update().where(book.c.published_seq < seq).values(published_seq=seq))
+
+
+def mark_late(connection: Connection, day: int) -> None:
+    connection.execute(book.update().values(late_day=day))

@@ -1,0 +1,124 @@
+"""Inputs as they arrived, the ones that were refused, and operators' orders."""
+
+import datetime as dt
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import sqlalchemy as sa
+from sqlalchemy import Connection
+
+from monitor.store import bulk
+from monitor.store.schema import inbox, orders, rejections
+
+OrderKind = Literal["close", "holiday"]
+
+KEPT_PAYLOAD_BYTES = 1_000_000
+
+
+class Input(NamedTuple):
+    id: str
+    kind: str
+    day: int
+    payload: str
+
+
+class Rejection(NamedTuple):
+    id: str | None
+    kind: str
+    reason: str
+    payload: bytes | None
+
+
+def digest(payload: str) -> str:
+    return hashlib.blake2b(payload.encode(), digest_size=12).hexdigest()
+
+
+def _now() -> str:
+    return dt.datetime.now(dt.UTC).isoformat(timespec="seconds")
+
+
+def digests(connection: Connection, ids: list[str]) -> dict[str, str]:
+    """The content of those of `ids` that are known."""
+    return bulk.look_up(connection, inbox.c.id, inbox.c.digest, ids)
+
+
+def add(connection: Connection, inputs: Sequence[Input]) -> None:
+    if inputs:
+        first, now = bulk.next_key(connection, inbox.c.number), _now()
+        rows = ((number, *each, digest(each.payload), now) for number, each in enumerate(inputs, first))
+        bulk.insert_rows(connection, inbox, ("number", *Input._fields, "digest", "received_at"), rows)
+
+
+def add_rejections(connection: Connection, refused: Sequence[Rejection]) -> None:
+    if refused:
+        first, now = bulk.next_key(connection, rejections.c.number), _now()
+        rows = (
+            (number, each.id, each.kind, each.reason, each.payload and each.payload[:KEPT_PAYLOAD_BYTES], now)
+            for number, each in enumerate(refused, first)
+        )
+        bulk.insert_rows(connection, rejections, ("number", *Rejection._fields, "received_at"), rows)
+
+
+def _waiting(
+    kinds: Sequence[str], first_day: int | None, last_day: int | None
+) -> list[sa.ColumnElement[bool]]:
+    terms: list[sa.ColumnElement[bool]] = [inbox.c.entry.is_(None), inbox.c.kind.in_(kinds)]
+    terms += [] if first_day is None else [inbox.c.day >= first_day]
+    return terms + ([] if last_day is None else [inbox.c.day <= last_day])
+
+
+def waiting(connection: Connection, kind: str, day: int | None = None) -> Iterator[str]:
+    """The payloads that no journal entry has used, in order of arrival."""
+    return _payloads(connection, *_waiting([kind], day, day))
+
+
+def count_waiting(connection: Connection, kind: str) -> int:
+    return connection.scalar(sa.select(sa.func.count()).where(*_waiting([kind], None, None))) or 0
+
+
+def claim(
+    connection: Connection, entry: int, kinds: Sequence[str], first_day: int | None, last_day: int
+) -> None:
+    """Give waiting inputs to a journal entry."""
+    connection.execute(inbox.update().where(*_waiting(kinds, first_day, last_day)).values(entry=entry))
+
+
+def claimed(connection: Connection, entry: int, kind: str) -> Iterator[str]:
+    return _payloads(connection, inbox.c.entry == entry, inbox.c.kind == kind)
+
+
+def _payloads(connection: Connection, *terms: sa.ColumnElement[bool]) -> Iterator[str]:
+    # The sum keeps SQLite from walking the whole table in key order rather than using the index.
+    query = sa.select(inbox.c.payload).where(*terms).order_by(inbox.c.number + 0)
+    for rows in bulk.select_rows(connection, query, 200):
+        yield from (payload for (payload,) in rows)
+
+
+def altered(connection: Connection) -> Iterator[str]:
+    """The ids of inputs that are not as they arrived."""
+    query = sa.select(inbox.c.id, inbox.c.payload, inbox.c.digest).where(inbox.c.payload.is_not(None))
+    for rows in bulk.select_rows(connection, query, 200):
+        yield from (name for name, payload, stored in rows if digest(payload) != stored)
+
+
+def count_rejections(connection: Connection) -> int:
+    return connection.scalar(sa.select(sa.func.count()).select_from(rejections)) or 0
+
+
+def list_rejections(connection: Connection, most: int) -> list[dict[str, Any]]:
+    """The latest, oldest first."""
+    rows = connection.execute(sa.select(rejections).order_by(rejections.c.number.desc()).limit(most))
+    return [dict(row) for row in rows.mappings()][::-1]
+
+
+def ordered_days(connection: Connection, kind: OrderKind) -> list[int]:
+    return list(
+        connection.scalars(sa.select(orders.c.day).where(orders.c.kind == kind).order_by(orders.c.day))
+    )
+
+
+def set_order(connection: Connection, kind: OrderKind, day: int, stands: bool = True) -> None:
+    connection.execute(orders.delete().where(orders.c.kind == kind, orders.c.day == day))
+    if stands:
+        connection.execute(orders.insert().values(kind=kind, day=day))
