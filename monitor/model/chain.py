@@ -94,6 +94,9 @@ def fit_chain(closes: ArrayLike, group: int = 25, depth: int = 800) -> Chain:
     check_whole("group", group, 1)
     check_whole("depth", depth, 2)
     try:
+        # numpy would take dates and flags for numbers.
+        if (given := np.asarray(closes)).dtype.kind in "bmMc":
+            raise TypeError(f"these are {given.dtype}")
         prices = np.array(closes, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"closes must be numbers: {error}") from None

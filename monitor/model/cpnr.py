@@ -121,7 +121,8 @@ def deduce_systems(chains: Chains, prices: Floats, term: int, rules: Rules) -> S
     scanner, count = Scanner(rules), len(prices)
     row, margin = np.repeat(np.arange(count), len(INITIAL_MARGINS)), np.tile(INITIAL_MARGINS, count)
     loans = scanner.loans(row, prices[row], margin * prices[row], np.full(len(row), term), 1 + margin)
-    ratios, blind = (values.reshape(count, -1) for values in scanner.least_ratios(chains, loans))
+    least = scanner.least_ratios(chains, loans)
+    ratios, blind = least.ratio.reshape(count, -1), least.blind.reshape(count, -1)
 
     # The summed squared distance from x to q points is q x.x - 2 x.(their sum), plus a constant.
     # In whole millionths a tie is exact, and goes to the smaller initial margin.

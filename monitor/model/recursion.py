@@ -11,7 +11,7 @@
 States count from 0, so the states below a barrier are `0 .. k_t - 1`. Money is per share.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -30,6 +30,8 @@ CLEAR = 1e-9
 # Smaller chances are dropped before they become subnormal numbers, which are slow and imprecise.
 NEGLIGIBLE = 1e-280
 NO_RATIO = -1
+# numba compiles a function anew for each literal integer that it is called with, but not for these.
+ZERO, ONE = cast(int, np.int64(0)), cast(int, np.int64(1))
 
 
 class Loans(NamedTuple):
@@ -158,13 +160,13 @@ def _fall_from(
 @compiled_in_place
 def call_given_no_call(chains: Chains, row: int, work: Workspace, k_before: int, k: int, day: int) -> int:
     """Proposition 3's Prob(D_t | not D_t-1), for a block of days from `day`. With k_0 = 0 it is Prob(D_1)."""
-    return _fall_from(chains, row, work, k_before, chains.states[row], k, day - 1, np.int64(0))
+    return _fall_from(chains, row, work, k_before, chains.states[row], k, day - 1, ZERO)
 
 
 @compiled_in_place
 def loss_given_call(chains: Chains, row: int, work: Workspace, k: int, a: int, day: int) -> int:
     """Proposition 4's Prob(A | D_t) for t < T, for a block of days from `day`."""
-    return _fall_from(chains, row, work, np.int64(0), k, a, day, np.int64(1))
+    return _fall_from(chains, row, work, ZERO, k, a, day, ONE)
 
 
 @compiled_in_place
@@ -199,7 +201,7 @@ def paper_recursion(
     row, debt, cash, term = loans.chain[loan], loans.debt[loan], loans.cash[loan], loans.days[loan]
     levels, states, memo = chains.levels, chains.states[row], work.memo
     call, loss, uncalled, gap = 0.0, 0.0, 1.0, np.inf
-    k = a = calls = losses = np.int64(0)
+    k = a = calls = losses = ZERO
     steady = False
     for day in range(1, term + 1):
         owed, held = debt * method.debt_growth[day], cash * method.cash_growth[day]
@@ -237,7 +239,7 @@ def exact_recursion(
     for state in range(states):
         mass[0, state] = 1.0 if state == chains.current[row] else 0.0
     call, loss, gap = 0.0, 0.0, np.inf
-    k = a = np.int64(0)
+    k = a = ZERO
     for day in range(1, term + 1):
         _step(chains, row, mass, (day - 1) & 1)
         barrier = ratio * (debt * method.debt_growth[day]) - cash * method.cash_growth[day]

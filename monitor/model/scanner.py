@@ -9,7 +9,7 @@ from monitor.model import recursion
 from monitor.model.chain import Chains
 from monitor.model.policy import Curve, Flags, Floats, Ints, ratio_grid
 from monitor.model.recursion import NO_RATIO, Loans, Method
-from monitor.rules import Rules
+from monitor.rules import InterestRules, Rules
 
 
 class LeastRatios(NamedTuple):
@@ -17,16 +17,25 @@ class LeastRatios(NamedTuple):
     blind: Flags  # at that ratio, or else at the highest that was allowed
 
 
+def growth(interest: InterestRules, term: int) -> tuple[Floats, Floats]:
+    """What 1 of cash and 1 of debt come to on trading days 0 to `term`: (1 + r)^t and (1 + R)^t."""
+    days = np.arange(term + 1)
+    return (
+        np.power(1.0 + interest.per_trading_day(interest.cash_rate), days),
+        np.power(1.0 + interest.per_trading_day(interest.loan_rate), days),
+    )
+
+
 class Scanner:
     """Holds nothing that changes, so threads may share one."""
 
     def __init__(self, rules: Rules, grid: Floats | None = None) -> None:
-        days, interest = np.arange(limits.TERM_DAYS + 1), rules.interest
+        cash_growth, debt_growth = growth(rules.interest, limits.TERM_DAYS)
         self.grid = ratio_grid(rules.margin.floor, rules.margin.cap) if grid is None else grid
         self._method = Method(
             grid=self.grid,
-            debt_growth=(1.0 + interest.per_trading_day(interest.loan_rate)) ** days,
-            cash_growth=(1.0 + interest.per_trading_day(interest.cash_rate)) ** days,
+            debt_growth=debt_growth,
+            cash_growth=cash_growth,
             target=float(rules.margin.target_cpnr),
             exact=rules.markov.recursion == "exact",
             unseen_is_safe=rules.markov.unseen_call == "safe",

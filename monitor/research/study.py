@@ -17,6 +17,7 @@ from monitor.model.chain import Chain, MarkovTest, check_whole, fit_chain, fit_c
 from monitor.model.cpnr import deduce_systems
 from monitor.model.markov import BATCH_CLOSES
 from monitor.model.policy import Flags, Floats, Ints
+from monitor.model.scanner import growth
 from monitor.research.parallel import Progress, run_tasks
 from monitor.research.quote_stock import Stock, find_stock
 from monitor.rules import Rules
@@ -145,9 +146,9 @@ def last_chain(stock: Stock, rules: Rules) -> Chain:
 
 def follow_loans(paths: Floats, margin: Floats, ratio: Floats, rules: Rules) -> Outcomes:
     """`paths` has a row a loan: what one share bought on day 0 is worth on days 0 to T."""
-    interest, term = rules.interest, paths.shape[1] - 1
-    cash_growth = (1 + interest.per_trading_day(interest.cash_rate)) ** np.arange(term + 1)
-    debt = paths[:, :1] * (1 + interest.per_trading_day(interest.loan_rate)) ** np.arange(term + 1)
+    term = paths.shape[1] - 1
+    cash_growth, debt_growth = growth(rules.interest, term)
+    debt = paths[:, :1] * debt_growth
     cash = (margin * paths[:, 0])[:, None] * cash_growth
     required_margin = ratio[:, None] * debt - paths
 

@@ -69,9 +69,9 @@ def verdict(study: Study) -> Verdict:
             f"{'above' if missed else 'within'} the target of {short_percent(target)}."
         )
     details = [
-        f"{len(study.passing):,} of {len(study.stocks):,} stocks pass the paper's test. That test allows a loss on "
-        f"{short_percent(target)} of all loans, called or not, so it is far easier to meet than the target.",
-        f"The required system, {_REQUIRED}, made {required_calls:,} calls and lost money on {required_losses:,}.",
+        f"{len(study.passing):,} of {len(study.stocks):,} stocks pass the paper's test. That test allows a "
+        f"loss on {short_percent(target)} of all loans, called or not, so it is easier than the target.",
+        f"The required system, {_REQUIRED}, lost money on {required_losses:,} of {required_calls:,} calls.",
     ]
     if 0 < calls < ENOUGH_CALLS:
         details.append("So few calls, on loans that overlap, are weak evidence either way.")
@@ -100,16 +100,14 @@ def _report(study: Study, shown: Stock, tables: list[Table]) -> Report:
             KeyFigure(
                 "Stocks that pass",
                 f"{summary['passed']:,} of {summary['stocks']:,}",
-                "The means are of these",
+                "Means are of these",
             ),
             KeyFigure(
                 "Mean initial margin",
                 percent(summary["mean_initial_margin"]),
                 f"Required: {REQUIRED_MARGIN:.0%}",
             ),
-            KeyFigure(
-                "Mean maintenance ratio", percent(summary["mean_ratio"]), f"Required: {REQUIRED_RATIO:.0%}"
-            ),
+            KeyFigure("Mean ratio", percent(summary["mean_ratio"]), f"Required: {REQUIRED_RATIO:.0%}"),
             *(
                 KeyFigure(
                     label,
@@ -129,13 +127,9 @@ def _report(study: Study, shown: Stock, tables: list[Table]) -> Report:
             "No call is met, and the shares are sold at the next close, even at a price limit. "
             "Only the costs assume that every call is met.",
             "Loans overlap and stocks fall together, so the loans are far from independent trials.",
-            *(
-                []
-                if rules.market.adjust
-                else [
-                    "Closes are raw, so a bonus issue looks like a crash and can count as a call and a loss."
-                ]
-            ),
+            "A dividend or bonus issue during a loan is kept as more shares."
+            if rules.market.adjust
+            else "Closes are raw, so a bonus issue looks like a crash and can count as a call and a loss.",
         ],
         rules=rules,
     )

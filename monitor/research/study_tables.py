@@ -29,7 +29,8 @@ def summarise(study: Study) -> dict[str, float | None]:
     """Means are over the stocks that passed, as in the paper. Totals and shares are over all."""
 
     def mean(value: Callable[[StockStudy], Floats | int]) -> float | None:
-        return float(np.mean([value(stock) for stock in study.passing])) if study.passing else None
+        values = np.array([value(stock) for stock in study.passing], np.float64)
+        return float(values.mean()) if values.size else None
 
     summary: dict[str, float | None] = {
         "stocks": len(study.stocks),
