@@ -26,7 +26,7 @@ OWN_CLOSES = 20
 
 
 class RegimePolicy:
-    """A loan's ratio depends on its symbol's regime and limit, and on the share of its debt that cash covers."""
+    """A ratio follows from the symbol's regime and limit, and the share of the debt that cash covers."""
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
@@ -87,7 +87,7 @@ class RegimePolicy:
         by_symbol = np.zeros(len(limits))
         wanted = np.bincount(symbols, minlength=len(limits)) > 0
         for limit in np.unique(limits[wanted]):
-            # CPNR never rises with the gap, so the count of misses is the place of the first gap that meets it.
+            # CPNR never rises with the gap, so the misses all come before the first gap that meets it.
             misses = (self._table(limit) > self._rules.margin.target_cpnr).sum(axis=1)
             by_symbol[limits == limit] = growths[misses][regimes[limits == limit]]
         return by_symbol[symbols]
@@ -108,5 +108,5 @@ class RegimePolicy:
 
 
 def _uncovered(loans: Exposures) -> Floats:
-    """The share of the debt that the shares must pay. Call barrier / loss barrier = 1 + (ratio - 1) / this."""
+    """The share of the debt that cash leaves. Call barrier / loss barrier = 1 + (ratio - 1) / this."""
     return np.maximum(1 - loans.cash / loans.debt, 0)

@@ -34,7 +34,7 @@ _LONGEST_WAIT = 60
 
 
 class Counts(NamedTuple):
-    """Weighted counts. Moves are in volatilities of the regime that they began in, so all regimes share them."""
+    """Weighted counts. A move is in volatilities of the regime it began in, so all regimes share them."""
 
     moves: Floats  # [after a jolt, place in FALLS]
     switches: Floats  # [the move was a jolt, regime before, regime after]
@@ -86,7 +86,7 @@ class RegimeChain:
         return np.minimum.accumulate(_chances(table), axis=1)
 
     def call_probability(self, days: int) -> Floats:
-        """[regime, after a jolt, place in GAPS]: the chance of falling that far at some close within `days`."""
+        """[regime, after a jolt, place in GAPS]: the chance of a close that far down within `days`."""
         called = self._no_move()
         for _ in range(days):
             called = self._one_move(called)

@@ -1,8 +1,10 @@
 """Follows each symbol's regime from day to day and counts the moves that the chain is fitted to."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from monitor.model.policy import Flags, Floats, Ints, Session
 from monitor.model.regime_chain import FALLS, SCALES, SHOCK, STEP, ZERO, Counts, prior_counts
@@ -43,7 +45,7 @@ class RegimeTracker:
         self.days = 0
         self.counts = prior_counts()
         self.long_run_volatility = PRIOR_VOLATILITY
-        self.symbols = {name: np.zeros(0, kind) for name, kind in _COLUMNS.items()}
+        self.symbols: dict[str, NDArray[Any]] = {name: np.zeros(0, kind) for name, kind in _COLUMNS.items()}
         self._counts = prior_counts()
         self._market_variance = PRIOR_VOLATILITY**2
         self._squares, self._weight = FULL_DAY * PRIOR_VOLATILITY**2, float(FULL_DAY)
@@ -60,7 +62,7 @@ class RegimeTracker:
             falls = np.log(session.reference[moved] / session.close[moved])
             weight = min(1.0, FULL_DAY / len(symbols))
             locked = session.limit_down[moved]
-            # Only a reopening may pass the limit. Any other such fall dates from before the limit, or is wrong.
+            # Only a reopening may pass the limit. Any other such fall is older than the limit, or wrong.
             capped = locked & (session.idle_days[moved] == 0)
             allowed = np.where(capped, np.minimum(falls, -np.log1p(-session.limit[moved])), falls)
             self._count_moves(symbols, allowed, locked, weight)

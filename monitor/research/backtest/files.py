@@ -1,0 +1,95 @@
+"""A backtest as summary.json, CSV tables and report.html."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, astuple, fields
+from pathlib import Path
+from typing import Any
+
+from monitor.files.spreadsheet import write_csv
+from monitor.research.backtest.compare import Backtest, EqualCalls, Result
+from monitor.research.backtest.drawings import frontier_chart
+from monitor.research.backtest.page import build_report
+from monitor.research.backtest.scores import Score
+from monitor.research.report import write_json, write_report
+
+_SCORE = [field.name for field in fields(Score)]
+_EQUAL_CALLS = [f"equal_calls_{field.name}" for field in fields(EqualCalls)]
+_CALL = ["policy", "symbol", "opened", "lent", "called", "required_ratio", "outcome", "ended", "result"]
+
+
+def summary(backtest: Backtest) -> dict[str, Any]:
+    plan, portfolio = backtest.plan, backtest.portfolio
+    return {
+        "from": portfolio.dates[0].isoformat(),
+        "to": portfolio.dates[-1].isoformat(),
+        "every": plan.every_days,
+        "term": plan.term_days,
+        "initial_margin": plan.initial_margin,
+        "target_cpnr": backtest.rules.margin.target_cpnr,
+        "symbols": len(set(portfolio.symbol)),
+        "loans": len(portfolio.symbol),
+        "policies": {result.name: _policy_summary(result) for result in backtest.results},
+        "frontier": [
+            {"ratio": flat.run.policy.flat_ratio, **asdict(flat.overall)} for flat in backtest.frontier
+        ],
+        "warnings": backtest.warnings,
+    }
+
+
+def write_files(folder: Path, backtest: Backtest) -> None:
+    results = backtest.results
+    write_json(folder / "summary.json", summary(backtest))
+    write_csv(
+        folder / "policies.csv",
+        ["policy", *_SCORE, "calls_share", *_EQUAL_CALLS],
+        (
+            [each.name, *astuple(each.overall), each.calls_share]
+            + (list(astuple(each.equal_calls)) if each.equal_calls else [None] * len(_EQUAL_CALLS))
+            for each in results
+        ),
+    )
+    write_csv(
+        folder / "years.csv",
+        ["policy", "year", *_SCORE],
+        ([each.name, year, *astuple(score)] for each in results for year, score in each.years.items()),
+    )
+    write_csv(
+        folder / "frontier.csv",
+        ["ratio", *_SCORE],
+        ([flat.run.policy.flat_ratio, *astuple(flat.overall)] for flat in backtest.frontier),
+    )
+    write_csv(folder / "calls.csv", _CALL, _call_rows(backtest))
+    frontier_chart(backtest).save(folder / "frontier.png")
+    write_report(folder / "report.html", build_report(backtest))
+
+
+def _policy_summary(result: Result) -> dict[str, Any]:
+    worst = result.worst_year
+    return {
+        **asdict(result.overall),
+        "worst_year": worst,
+        "worst_year_cpnr": None if worst is None else result.years[worst].cpnr,
+        "calls_share": result.calls_share,
+        "equal_calls": asdict(result.equal_calls) if result.equal_calls else None,
+        "checks": result.checks,
+        "open_loans": result.run.open_loans,
+        "unsold_calls": result.unsold_calls,
+        "years": {str(year): asdict(score) for year, score in result.years.items()},
+    }
+
+
+def _call_rows(backtest: Backtest) -> Iterator[list[object]]:
+    portfolio, dates, lent = backtest.portfolio, backtest.portfolio.dates, backtest.portfolio.lent
+    for result in backtest.results:
+        for call in result.run.calls:
+            yield [
+                result.name,
+                portfolio.symbol[call.loan],
+                dates[portfolio.opened[call.loan]],
+                f"{lent[call.loan]:.2f}",
+                dates[call.day],
+                call.required_ratio,
+                call.outcome,
+                None if call.ended_day is None else dates[call.ended_day],
+                f"{call.result:z.2f}",
+            ]
