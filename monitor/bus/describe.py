@@ -128,10 +128,11 @@ def _english(event: Event) -> str:
             sale += " on delisting" if event.reason == "delisted" else ""
             if event.partial:
                 return f"{sale} to pay down debt"
+            if event.carried_to:
+                return f"{sale}; the balance is carried to loan {event.carried_to}"
             if event.result >= 0:
                 return f"{sale}, leaving {money(event.result)} after the debt"
-            bearer = f"carried to loan {event.carried_to}" if event.carried_to else "the broker's loss"
-            return f"{sale}, {money(-event.result)} short of the debt ({bearer})"
+            return f"{sale}, {money(-event.result)} short of the debt, which is the broker's loss"
         case events.LiquidationDeferred():
             return f"{_DEFERRALS[event.reason][0]}; due since {event.due}, tried again at each close"
         case events.LoanMatured() | events.LoanRepaid():
@@ -193,10 +194,11 @@ def _chinese(event: Event) -> str:
             sale += f"以 {_price(event.price)} 卖出 {event.shares:,} 股"
             if event.partial:
                 return f"{sale}，用于偿还部分负债"
+            if event.carried_to:
+                return f"{sale}，余额转入合约 {event.carried_to}"
             if event.result >= 0:
                 return f"{sale}，偿债后剩余 {money(event.result)}"
-            bearer = f"转入合约 {event.carried_to}" if event.carried_to else "券商损失"
-            return f"{sale}，偿债缺口 {money(-event.result)}（{bearer}）"
+            return f"{sale}，偿债缺口 {money(-event.result)}，计为券商损失"
         case events.LiquidationDeferred():
             return f"{_DEFERRALS[event.reason][1]}；应于 {event.due} 平仓，此后每个收盘重试"
         case events.LoanMatured() | events.LoanRepaid():

@@ -12,7 +12,6 @@ from monitor.errors import InputError
 
 if TYPE_CHECKING:
     from monitor.bus.feeder import FeedReport
-    from monitor.settings import Settings
 
 BrokerDir = Annotated[
     Path | None,
@@ -50,14 +49,15 @@ def feed(
     from monitor.bus.discovery import find_broker
     from monitor.files.days import read_inputs
     from monitor.market.calendars import Calendar
+    from monitor.service.logs import configure_logs
 
     settings = options.settings_from(config, broker)
-    log_to_stderr(settings)
+    configure_logs(settings.log)
     layout = options.layout_from(settings, columns, date_format, decimal, encoding)
     with progress_bar("Reading") as progress:
         inputs = read_inputs(closes, loans, instructions, actions, layout, progress)
     schedule = inputs.schedule(Calendar(settings.market), start, end)
-    _warn(schedule.warnings)
+    options.warn(schedule.warnings)
     if not (schedule.days or schedule.later_instructions or schedule.later_actions):
         raise InputError(f"{closes}: no trading day from {start or 'the start'} to {end or 'the end'}")
     settings = settings.model_copy(update={"broker": find_broker(settings.broker, data_dir)})
@@ -75,25 +75,10 @@ def feed(
     _summarise(report)
 
 
-def log_to_stderr(settings: "Settings") -> None:
-    import structlog
-
-    structlog.configure(
-        processors=[structlog.processors.add_log_level, structlog.dev.ConsoleRenderer(colors=False)],
-        wrapper_class=structlog.make_filtering_bound_logger(settings.log.level),
-        logger_factory=lambda: structlog.PrintLogger(sys.stderr),
-    )
-
-
-def _warn(warnings: list[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-
-
 def _summarise(report: "FeedReport") -> None:
     from monitor.bus.describe import counted, printable
 
-    _warn(report.warnings)
+    options.warn(report.warnings)
     span = f", {report.first_day} to {report.last_day}" if report.days else ""
     print(
         f"Fed {counted(report.days, 'day')}{span}. Receipts: {report.stored:,} stored, "
@@ -101,7 +86,9 @@ def _summarise(report: "FeedReport") -> None:
     )
     print(f"The daemon's last closed day is {report.closed_through or 'none yet'}.")
     if not report.all_closed:
-        _warn([f"{report.last_day} has not closed yet; `margin-monitor status` says what it waits for"])
+        options.warn(
+            [f"{report.last_day} has not closed yet; `margin-monitor status` says what it waits for"]
+        )
     for receipt in report.rejections[:_SHOWN_REJECTIONS]:
         print(printable(f"rejected {receipt.id}: {receipt.reason}"), file=sys.stderr)
     if report.rejections:

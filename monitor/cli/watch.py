@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from monitor.cli import options
-from monitor.cli.feed import BrokerDir, log_to_stderr
+from monitor.cli.feed import BrokerDir
 from monitor.errors import InputError
 
 if TYPE_CHECKING:
@@ -67,9 +67,10 @@ def watch(
     from monitor.bus.follower import Selection
     from monitor.bus.position import Position
     from monitor.bus.subscriber import events_of, follow
+    from monitor.service.logs import configure_logs
 
     settings = options.settings_from(config, broker)
-    log_to_stderr(settings)
+    configure_logs(settings.log)
     targets = []
     if urls := _notify_urls(notify or [], notify_file):
         from monitor.bus import notices
