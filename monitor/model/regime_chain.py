@@ -29,8 +29,10 @@ FALLS = STEP * np.arange(-ZERO, 350)
 GAPS = FALLS[ZERO:]
 # Tail chances under this are the rounding noise of the transforms.
 NOISE = 1e-12
-_PADDED = 1536
+_PADDED = 1536  # room for a move and a tail without wrapping round
 _LONGEST_WAIT = 60
+# Where the call barrier may lie, as shares of a shock.
+_BARRIERS = (np.arange(100)[:, None] + 0.5) / 100
 
 
 class Counts(NamedTuple):
@@ -76,7 +78,7 @@ class RegimeChain:
         shocks /= (self._moves * self._shock)[:, 0].sum(axis=1, keepdims=True)
         table = np.empty((len(SCALES), len(GAPS)))
         for regime, scale in enumerate(SCALES):
-            to_barrier = (np.arange(30)[:, None] + 0.5) / 30 * SHOCK * scale
+            to_barrier = _BARRIERS * SHOCK * scale
             losses = np.interp(to_barrier + GAPS, FALLS, shocks[regime])
             if not needs_buyer and math.isfinite(self._limit):
                 # Selling at the limit caps the fall at one limit a day, however long the run.
@@ -89,9 +91,11 @@ class RegimeChain:
         """[regime, after a jolt, place in GAPS]: the chance of a close that far down within `days`."""
         called = self._no_move()
         for _ in range(days):
-            called = self._one_move(called)
-            called[..., :ZERO] = 1
-        return _chances(called[..., ZERO:])
+            chances = self._one_move(called)[..., ZERO:]
+            called[..., ZERO:] = chances
+            # Half of the step that holds the barrier lies past it.
+            called[..., ZERO] = (1 + chances[..., 0]) / 2
+        return _chances(chances)
 
     def _sale_tails(self, wait_days: int, needs_buyer: bool) -> Floats:
         """The fall from the end of the move that made the call to the sale."""

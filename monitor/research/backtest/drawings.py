@@ -37,8 +37,8 @@ def frontier_chart(backtest: Backtest) -> Chart:
         named = None
         for flat in backtest.frontier:
             ratio, point = flat.run.policy.flat_ratio or 0, place(flat)
-            wanted = ratio in FIRST_RATIOS or not min(FIRST_RATIOS) < ratio < max(FIRST_RATIOS)
-            if wanted and (named is None or abs(point[0] - named) > 0.05 * max(calls)):
+            wanted = ratio in FIRST_RATIOS or not FIRST_RATIOS[0] < ratio < FIRST_RATIOS[-1]
+            if wanted and (named is None or abs(point[0] - named) > 0.06 * max(calls)):
                 axes.annotate(
                     flat_percent(ratio), point, (4, 6), textcoords="offset points", color=charts.GREY
                 )
@@ -46,6 +46,7 @@ def frontier_chart(backtest: Backtest) -> Chart:
         for index, result in enumerate(backtest.results):
             axes.set_prop_cycle(**{key: [value] for key, value in _look(index).items()})
             axes.plot(*place(result), linestyle="", markersize=8, label=label(result), clip_on=False)
+        axes.margins(0.08)
         axes.set_xlim(left=0)
         axes.set_ylim(bottom=0)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -75,6 +76,7 @@ def years_chart(backtest: Backtest) -> Chart:
                     fillstyle="full" if enough else "none",
                     label=label(result) if enough else None,
                     clip_on=False,
+                    in_layout=False,
                 )
         axes.axhline(
             backtest.rules.margin.target_cpnr, color=charts.INK, linestyle="--", lw=1, label="target"

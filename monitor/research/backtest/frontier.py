@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from monitor import limits
 
-FIRST_RATIOS = (1.05, 1.10, 1.15, 1.20, 1.30, 1.40)
+FIRST_RATIOS = (1.05, 1.10, 1.15, 1.20, 1.30)
 LOWEST_RATIO = 1.01
 
 

@@ -36,17 +36,20 @@ def quotient_interval(over: Floats, under: Floats) -> Interval | None:
 
 
 def cpnr_interval(losses: Floats, calls: Floats) -> Interval | None:
-    """No resample holds a loss that never happened, so with few losses the bootstrap alone is far too sure.
+    """With no loss, or nothing but losses, every resample agrees and the bootstrap would claim certainty.
 
-    The upper end is therefore at least the chance that could well have given no loss at all, if each day's
-    calls stand or fall together.
+    The interval then holds each chance that could well have given that result, if a day's calls stand or
+    fall together.
     """
-    if (interval := quotient_interval(losses, calls)) is None:
+    if not calls.any():
         return None
     trials = calls.sum() ** 2 / (calls**2).sum()
-    # With every call a loss, the same doubt holds at the lower end.
-    unseen = float(TAIL ** (1 / trials))
-    return min(interval[0], unseen), max(interval[1], 1 - unseen)
+    least_likely = float(TAIL ** (1 / trials))
+    if not losses.any():
+        return 0.0, 1 - least_likely
+    if losses.sum() == calls.sum():
+        return least_likely, 1.0
+    return quotient_interval(losses, calls)
 
 
 def _middle(values: Floats) -> Interval:

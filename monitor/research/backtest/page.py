@@ -187,8 +187,8 @@ def _notes(backtest: Backtest) -> list[str]:
         "A call and its loss belong to the year of the call, even if the sale comes later. "
         "A year's loss is in basis points of what was lent in that year.",
         f"Intervals come from {RESAMPLES:,} resamples of the dates in blocks of {BLOCK_DAYS} trading days. "
-        "Resampling cannot find a loss that never happened, so the upper end for CPNR is at least what could "
-        "have gone unseen if each day's calls stand or fall together.",
+        "Resampling cannot find a loss that never happened, so it is too sure when losses are few. With "
+        "none, the upper end for CPNR is what could have gone unseen if a day's calls stand or fall together.",
         "Loans still open at the last close count with the calls they have had, and a call not yet sold is "
         f"valued at its last price. Open loans and unsold calls: {ends}.",
         "Each loan is an account of its own, no client meets a call, and sales do not move the price. "
