@@ -122,7 +122,7 @@ def _report(study: Study, shown: Stock, tables: list[Table]) -> Report:
         notes=[
             'The experiment is that of Huang, Wan and Chen, "An Active Margin System and its Application in '
             'Chinese Margin Lending Market" (arXiv 1101.3974). Tables and figures carry its numbers.',
-            f"A loan opens on each of {design.loans_per_stock:,} traded days in a row. Its margin system comes "
+            f"A loan opens on each of {design.loans_per_stock:,} traded days in a row. Its system comes "
             f"from the {rules.markov.depth:,} closes up to that day and is then fixed.",
             "No call is met, and the shares are sold at the next close, even at a price limit. "
             "Only the costs assume that every call is met.",
