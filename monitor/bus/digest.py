@@ -20,6 +20,7 @@ ALERT_TYPES = (
     "call_cured",
 )
 MOST_LINES = 100
+_TYPES_IN_SUBJECT = 3
 
 _WORDS = {
     "owed": ("Calls ask for {} in all; the first deadline is {}.", "追保金额合计 {}，最早期限为 {}。"),
@@ -62,7 +63,7 @@ class Digest:
         first, last = min(self._dates), max(self._dates)
         dates = str(first) if first == last else f"{first} – {last}"
         if self.counts.total() > 1:
-            return f"{dates} {self._tally(language, 3)}"
+            return f"{dates} {self._tally(language, _TYPES_IN_SUBJECT)}"
         event = self._kept[0][-1]
         account = _WORDS["account"][language == "zh"].format(event.account) if event.account else ""
         return printable(f"{dates} {title(event.type, language)}{account}")
@@ -70,7 +71,7 @@ class Digest:
     def body(self, language: Language, max_bytes: int) -> str:
         """As many lines as fit in `max_bytes`, and how to get the rest."""
         chinese, total = language == "zh", self.counts.total()
-        head = [self._tally(language, len(self.counts))] if total > 1 else []
+        head = [self._tally(language, len(self.counts))] if len(self.counts) > _TYPES_IN_SUBJECT else []
         if self.counts["margin_call"] > 1:
             head.append(_WORDS["owed"][chinese].format(money(self._owed_cents / 100), self._first_due))
         lines = [

@@ -4,8 +4,11 @@ import asyncio
 import contextlib
 import datetime as dt
 import logging
+import re
+import threading
 import time
 from collections.abc import Callable, Sequence
+from urllib.parse import unquote
 
 import apprise
 import structlog
@@ -22,39 +25,63 @@ FIRST_RETRY_SECONDS = 1.0
 LONGEST_RETRY_SECONDS = 300.0
 # Calls go out before their day has finished closing. If the daemon dies just then, they must not wait for it.
 LONGEST_HOLD_SECONDS = 120.0
-# WeCom's limit, which apprise does not know.
-_WECOM_BYTES = 1_900
+_WORD = re.compile(r"[^\W_]+")
+
+
+class _Complaints(logging.Handler):
+    """Keeps each thread's last warning from apprise, whose own log may quote a URL with its secrets."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._last: dict[int | None, str] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._last[record.thread] = record.getMessage()
+
+    def take(self, url: str) -> str:
+        """With every word of the URL but its scheme blanked out."""
+        hidden = set(_WORD.findall(f"{url} {unquote(url)}".lower())[1:])
+        text = self._last.pop(threading.get_ident(), "no reason given")
+        return _WORD.sub(lambda word: "***" if word[0].lower() in hidden else word[0], text)[:300]
+
+
+_complaints = _Complaints()
 
 
 class Target:
     """One notify URL. `name` is safe to log. `identity` stays the same when a password changes."""
 
     def __init__(self, url: str, number: int) -> None:
-        # apprise quotes URLs and servers' answers in its own log, and either may hold a secret.
-        logging.getLogger("apprise").disabled = True
+        logging.getLogger("apprise").propagate = False
+        logging.getLogger("apprise").addHandler(_complaints)
+        self._url = url
         self._apprise = apprise.Apprise(asset=apprise.AppriseAsset(app_id="margin-monitor", async_mode=False))
         service = apprise.Apprise.instantiate(url, asset=self._apprise.asset)
         if service is None or not self._apprise.add(service):
-            raise InputError(
-                f"notify URL {number} is not one that apprise knows, such as mailto://… or json://…"
-            )
+            raise InputError(f"notify URL {number} is incomplete, or of a service that apprise does not know")
         self.name = f"{number} ({service.service_name})"
-        self.identity = str(service.url(privacy=True))  # type: ignore[no-untyped-call]
-        limit = _WECOM_BYTES if "WeCom" in str(service.service_name) else service.body_maxlen
-        self._max_bytes = int(limit)
-
-    def send(self, digest: Digest, language: Language) -> bool:
-        subject = digest.subject(language)
-        body = digest.body(language, self._max_bytes - len(subject.encode()) - 2)
-        return bool(self._apprise.notify(body, subject, body_format=apprise.NotifyFormat.TEXT))
+        # The query is taken as given, since apprise adds defaults to it that change between versions.
+        masked = str(service.url(privacy=True))  # type: ignore[no-untyped-call]
+        self.identity = masked.partition("?")[0], url.partition("?")[2]
+        # apprise counts characters, but WeCom and DingTalk count bytes.
+        self._max_bytes = int(service.body_maxlen)
 
     async def deliver(self, digest: Digest, language: Language) -> None:
+        subject = digest.subject(language)
+        body = digest.body(language, self._max_bytes - len(subject.encode()) - 2)
         pause_seconds = FIRST_RETRY_SECONDS
-        while not await asyncio.to_thread(self.send, digest, language):
-            log.warning("a notice was not delivered", target=self.name, retry_seconds=pause_seconds)
+        while reason := await asyncio.to_thread(self._send, subject, body):
+            log.warning(
+                "a notice was not delivered", target=self.name, reason=reason, retry_seconds=pause_seconds
+            )
             await asyncio.sleep(pause_seconds)
             pause_seconds = min(2 * pause_seconds, LONGEST_RETRY_SECONDS)
         log.info("notice delivered", target=self.name, events=digest.counts.total())
+
+    def _send(self, subject: str, body: str) -> str | None:
+        """Why it failed, if it did."""
+        sent = self._apprise.notify(body, subject, body_format=apprise.NotifyFormat.TEXT)
+        return None if sent else _complaints.take(self._url)
 
 
 class _Collection:

@@ -76,8 +76,8 @@ async def test_nothing_is_lost_when_the_broker_and_the_daemon_are_killed(start_d
     assert [(each.type, each.loan) for each in calls] == [("margin_call", "L2"), ("margin_call", "L5")]
 
 
-async def test_positions(start_daemon, tmp_path):
-    daemon = start_daemon(**FIXED)
+async def test_positions(serve, tmp_path):
+    daemon = await serve()
     days, file = market(), tmp_path / "position.json"
     await feed(settings_for(daemon), days[:3])
     before = len(stored_events(daemon))
@@ -109,8 +109,8 @@ async def test_positions(start_daemon, tmp_path):
     assert await first(1, after=0) == await first(1, after=4) == [stored[4]]
 
 
-async def test_repeats_rubbish_and_a_new_book_on_the_bus(start_daemon, mosquitto, tmp_path):
-    daemon = start_daemon("--broker", mosquitto.url, **FIXED)
+async def test_repeats_rubbish_and_a_new_book_on_the_bus(mosquitto, serve):
+    daemon = await serve(mosquitto.url)
     days, seen = market(), []
     await feed(settings_for(daemon), days[:1])
     task = asyncio.create_task(collect(seen, mosquitto.url, after=0))
@@ -123,14 +123,14 @@ async def test_repeats_rubbish_and_a_new_book_on_the_bus(start_daemon, mosquitto
     await feed(settings_for(daemon), days[1:])
     await until(lambda: len(seen) >= len(stored_events(daemon)))
     assert seen == stored_events(daemon)
-    daemon.kill()
-    start_daemon("--broker", mosquitto.url, data_dir=tmp_path / "other", **FIXED)
+    await daemon.stop()
+    await serve(mosquitto.url)
     with pytest.raises(BookChanged, match="in place of"):
         await task
 
 
-async def test_the_feeders_order_gaps_and_rejections(start_daemon, mosquitto):
-    daemon = start_daemon("--broker", mosquitto.url, **FIXED)
+async def test_the_feeders_order_gaps_and_rejections(mosquitto, serve):
+    daemon = await serve(mosquitto.url)
     settings, days = settings_for(daemon), market(loans=2)
     later = Deposit(id="later", date=dt.date(2024, 4, 1), loan="L0", amount=1)
     async with visit(at(mosquitto), "spy") as spy:
@@ -154,16 +154,12 @@ async def test_the_feeders_order_gaps_and_rejections(start_daemon, mosquitto):
     assert (report.days, report.stopped_at, report.closed_through) == (1, mistyped.date, clash.date)
 
 
-async def test_the_feeder_waits_for_every_shard(start_daemon, mosquitto, tmp_path):
-    def start(index):
-        keys = {"shard__count": 2, "shard__index": index, **FIXED}
-        return start_daemon("--broker", mosquitto.url, data_dir=tmp_path / str(index), **keys)
-
-    daemons = [start(0)]
+async def test_the_feeder_waits_for_every_shard(mosquitto, serve):
+    daemons = [await serve(mosquitto.url, shard={"count": 2, "index": 0})]
     settings = settings_for(daemons[0], shard={"count": 2})
     with pytest.raises(BusError, match=r"no daemon is online .*margin/shard/1/status"):
         await feed(settings, market(), timeout_seconds=0.5)
-    daemons.append(start(1))
+    daemons.append(await serve(mosquitto.url, shard={"count": 2, "index": 1}))
     assert (await feed(settings, market())).all_closed
     assert sum(each.type == "margin_call" for daemon in daemons for each in stored_events(daemon)) == 6
     assert await first(2, settings=settings, shard=1, after=0) == stored_events(daemons[1])[:2]

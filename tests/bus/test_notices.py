@@ -13,7 +13,7 @@ from aiosmtpd.controller import Controller
 
 from monitor.bus.feeder import feed
 from monitor.bus.ports import free_port
-from tests.bus.support import FIXED, market, settings_for, stored_events, until
+from tests.bus.support import market, settings_for, stored_events, until
 from tests.commands import COMMAND, run_command
 
 
@@ -50,9 +50,9 @@ def webhook():
 
 
 async def test_a_crash_day_is_one_digest_and_the_position_waits_for_delivery(
-    start_daemon, mailbox, webhook, tmp_path
+    serve, mailbox, webhook, tmp_path
 ):
-    daemon = start_daemon(store__early_alerts_from=0, **FIXED)
+    daemon = await serve(store={"early_alerts_from": 0})
     days, file = market(loans=3_000), tmp_path / "position.json"
     await feed(settings_for(daemon), days[:3])
     before = len(stored_events(daemon))
@@ -74,7 +74,7 @@ async def test_a_crash_day_is_one_digest_and_the_position_waits_for_delivery(
             watch.terminate()
         log = watch.stderr.read().decode()
     assert watch.returncode == 0, log
-    assert "not delivered" in log
+    assert "error=503" in log
     assert "hunter2" not in log
 
     [mail], [notice] = mailbox, webhook.accepted
@@ -86,7 +86,7 @@ async def test_a_crash_day_is_one_digest_and_the_position_waits_for_delivery(
         assert "账户 张 三/+#.>" in text
         assert f"请于 {largest.due} 收盘前补足 {largest.top_up:,.2f}" in text
         assert "另有 2,900 条未列出" in text
-    assert "+#.&gt;" in mail.get_body(["html"]).get_content()
+    assert mail.get_content_type() == "text/plain"
 
 
 def test_a_wrong_url_is_refused_without_being_quoted(tmp_path):
