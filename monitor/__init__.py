@@ -1,0 +1,56 @@
+"""Margin calls, simulated sales and active maintenance ratios for a book of margin loans.
+
+The names here are the public API, described in docs/python.md. All else is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from monitor.api import ReplayResult, replay
+    from monitor.book.events import Event
+    from monitor.bus.subscriber import subscribe
+    from monitor.errors import InputError, MonitorError
+    from monitor.files.closes import read_closes
+    from monitor.model.chain import Chain, fit_chain
+    from monitor.model.cpnr import cpnr, least_ratio
+    from monitor.settings import Settings, load_settings
+
+__all__ = [
+    "Chain",
+    "Event",
+    "InputError",
+    "MonitorError",
+    "ReplayResult",
+    "Settings",
+    "cpnr",
+    "fit_chain",
+    "least_ratio",
+    "load_settings",
+    "read_closes",
+    "replay",
+    "subscribe",
+]
+
+# Loaded on first use, so that a subscriber or `--help` does not wait for pandas and the compiler.
+_HOMES = {
+    "api": ("ReplayResult", "replay"),
+    "book.events": ("Event",),
+    "bus.subscriber": ("subscribe",),
+    "errors": ("InputError", "MonitorError"),
+    "files.closes": ("read_closes",),
+    "model.chain": ("Chain", "fit_chain"),
+    "model.cpnr": ("cpnr", "least_ratio"),
+    "settings": ("Settings", "load_settings"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"monitor.{module}"), name)
+    raise AttributeError(f"module 'monitor' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

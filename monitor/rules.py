@@ -6,7 +6,7 @@ import json
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from monitor import limits
 
@@ -21,6 +21,13 @@ class Section(BaseModel):
     """One table of a settings file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_not_one(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, bool) and cls.model_fields[info.field_name or ""].annotation is not bool:
+            raise ValueError("this is not a true or false setting")
+        return value
 
 
 def by_prefix(table: dict[str, float], symbol: str, default: float) -> float:
@@ -42,6 +49,11 @@ class MarketRules(Section):
     hold_anomalies: bool = False
     stale_days: int = Field(20, ge=1)
     stale_haircut: Haircut = 0
+
+    @field_validator("calendar")
+    @classmethod
+    def _any_case(cls, name: str) -> str:
+        return "feed" if name.lower() == "feed" else name.upper() if len(name) == 4 else name
 
     @field_validator("timezone")
     @classmethod

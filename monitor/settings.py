@@ -64,6 +64,14 @@ class ScheduleSettings(Section):
     cutoff: dt.time = dt.time(18, 0)
     quiet_seconds: float = Field(300, gt=0)
 
+    @field_validator("cutoff")
+    @classmethod
+    def _local(cls, cutoff: dt.time) -> dt.time:
+        # A bare number is read as seconds after midnight in UTC, so this catches that too.
+        if cutoff.tzinfo is not None:
+            raise ValueError('give a time of day such as "18:00"; its zone is market.timezone')
+        return cutoff
+
 
 class HttpSettings(Section):
     listen: str = "127.0.0.1:8750"
@@ -142,7 +150,8 @@ def _find(config: str | Path) -> Path:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads("\n".join(read_text(path).splitlines()))
+        # Text pasted from a page or a word processor brings no-break spaces with it.
+        return tomllib.loads("\n".join(read_text(path).replace("\u00a0", " ").splitlines()))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "; put a Windows path in 'single quotes'" if "\\" in str(error) or "hex" in str(error) else ""
         raise InputError(f"{path}: {error}{hint}") from None

@@ -18,7 +18,7 @@ def is_trade(close: Floats, volume: Floats, *earlier_prices: Floats) -> NDArray[
     repeated = np.zeros(len(close), bool)
     for earlier in earlier_prices:
         repeated |= np.abs(close - earlier) <= 1e-6 * close
-    return np.logical_and(close >= LEAST_PRICE, ~(repeated & (volume == 0)))
+    return np.logical_and(close >= LEAST_PRICE, ~(repeated & (volume < LEAST_PRICE)))
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,14 @@
 
 import datetime as dt
 from collections.abc import Callable, Iterator
+from typing import Any
 
+from monitor.book.book import NEVER
 from monitor.book.engine import Engine
 from monitor.book.events import Event
 from monitor.errors import InputError
 from monitor.files.days import Inputs
+from monitor.research.outcomes import Outcomes
 from monitor.rules import Rules
 
 
@@ -16,7 +19,7 @@ class Replay:
     def __init__(
         self, inputs: Inputs, rules: Rules, start: dt.date | None = None, end: dt.date | None = None
     ) -> None:
-        self.engine = Engine(rules)
+        self.inputs, self.engine = inputs, Engine(rules)
         start = start or inputs.first_loan_date
         self.schedule = inputs.schedule(self.engine.market.calendar, start, end)
         if not self.schedule.days:
@@ -40,3 +43,29 @@ class Replay:
             yield self.engine.close_day(day)
             if progress:
                 progress(done, len(self.schedule.days))
+
+    def run(
+        self, sink: Callable[[list[Event]], object], progress: Callable[[int, int], None] | None = None
+    ) -> Outcomes:
+        """Hand each day's events to `sink`, and gather what became of the loans."""
+        outcomes = Outcomes()
+        for events in self.days(progress):
+            sink(events)
+            outcomes.take(events)
+        loans = self.engine.book.loans
+        outcomes.settle(set(loans.loan[loans.called_day != NEVER].tolist()))
+        if rejected := outcomes.first_rejections:
+            self.warnings.append(
+                f"{outcomes.counts['instruction_rejected']} loans, instructions or actions were rejected; "
+                f"the first is {rejected[0].instruction}: {rejected[0].reason}"
+            )
+        return outcomes
+
+    def summary(self, outcomes: Outcomes) -> dict[str, Any]:
+        rules = self.engine.rules
+        return outcomes.summary() | {
+            "policy": rules.margin.policy,
+            "target_cpnr": rules.margin.target_cpnr,
+            "settings": self.engine.fingerprint,
+            "notes": self.warnings,
+        }

@@ -1,6 +1,7 @@
 """`/healthz`, `/readyz` and `/metrics`."""
 
 from collections.abc import Iterator
+from typing import SupportsFloat
 
 import numpy as np
 from fastapi import APIRouter, Response
@@ -50,9 +51,9 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         for name, text, value in self._gauges():
-            yield GaugeMetricFamily(f"margin_{name}", text, value)
+            yield GaugeMetricFamily(f"margin_{name}", text, float(value))
 
-    def _gauges(self) -> Iterator[tuple[str, str, float]]:
+    def _gauges(self) -> Iterator[tuple[str, str, SupportsFloat]]:
         view = self._view
         yield "healthy", "0 while the store cannot be used.", view.state != "store_failed"
         yield "standby", "1 while another daemon holds the book.", view.state == "standby"

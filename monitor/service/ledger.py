@@ -132,9 +132,8 @@ class Ledger:
             raise InputError(
                 f"shard: this book is shard {shard.index} of {shard.count}, and cannot become another"
             )
-        self.engine = Engine(
-            rules, position and loans.load(connection, position), journal.history(connection)
-        )
+        book = loans.load(connection, position) if position else None
+        self.engine = Engine(rules, book, journal.history(connection))
         self.engine.last_seq = events.head(connection).last_seq
         self.snapshot = self.engine.snapshot()
 
@@ -249,7 +248,7 @@ class Ledger:
                 if known is None and not calendar.expects(day):
                     reason = f"date: closes for {date_of(day)} were set aside, as the next day passed over it"
                     inbox.add_rejections(connection, [inbox.Rejection(None, "closes", reason, None)])
-                elif changed := corrections.changes(known and known.closes, sent):
+                elif changed := corrections.changes(known.closes if known else None, sent):
                     recorder = self.engine.recorder(day)
                     corrections.announce(connection, recorder, known, changed, number)
                     rules = journal.remember_rules(connection, self.settings)

@@ -47,7 +47,10 @@ def _pack(closes: Closes) -> bytes:
 
 
 def _unpack(packed: bytes) -> Closes:
-    symbols, figures = msgspec.msgpack.decode(zlib.decompress(packed))
+    try:
+        symbols, figures = msgspec.msgpack.decode(zlib.decompress(packed))
+    except zlib.error as error:
+        raise ValueError(f"stored closes are damaged: {error}") from None
     return Closes(symbols, *np.frombuffer(figures, "<f8").reshape(3, len(symbols)))
 
 

@@ -1,0 +1,90 @@
+"""Replay for callers who hold DataFrames."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import pandas as pd
+
+from monitor.book.events import Event
+from monitor.book.instructions import Instruction
+from monitor.errors import InputError
+from monitor.files.actions import actions_from_frame
+from monitor.files.closes import closes_from_frame
+from monitor.files.days import Inputs
+from monitor.files.layout import Layout
+from monitor.files.loans import loans_from_frame
+from monitor.files.records import to_instruction
+from monitor.market.calendars import Calendar
+from monitor.research.outcomes import LoanOutcome
+from monitor.research.replay import Replay
+from monitor.rules import Rules
+from monitor.settings import load_settings
+
+
+@dataclass(frozen=True, repr=False)
+class ReplayResult:
+    """What `margin-monitor replay` writes as events.jsonl, loans.csv and summary.json."""
+
+    events: list[Event]
+    loans: pd.DataFrame
+    summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return "<ReplayResult: {days} days, {loans} loans, {calls} calls, {losses} losses>".format_map(
+            self.summary
+        )
+
+    def events_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(msgspec.to_builtins(self.events, builtin_types=[dt.date]))
+
+
+def replay(
+    closes: pd.DataFrame,
+    loans: pd.DataFrame,
+    *,
+    instructions: Iterable[Mapping[str, Any]] = (),
+    actions: pd.DataFrame | None = None,
+    settings: Rules | str | Path | None = None,
+    start: dt.date | str | None = None,
+    end: dt.date | str | None = None,
+) -> ReplayResult:
+    """Run loans through history with the daemon's own cycle.
+
+    The frames have the columns of the matching files, and `instructions` are dicts in the wire format.
+    `settings` is a `Settings`, a settings file or a profile's name. Bad input raises `InputError`.
+    """
+    rules = settings if isinstance(settings, Rules) else load_settings(settings)
+    zone = Calendar(rules.market).timezone
+    layout = Layout(timezone=zone)
+    orders: dict[str, Instruction] = {each.id: each for each in loans_from_frame(loans, layout)}
+    for index, given in enumerate(instructions):
+        try:
+            order = to_instruction({**given, "date": str(given.get("date"))}, zone)
+        except InputError as error:
+            raise InputError(f"instructions[{index}].{error}") from None
+        if orders.setdefault(order.id, order) != order:
+            raise InputError(f"instructions[{index}].id: {order.id} is already used for other content")
+    announced = [] if actions is None else actions_from_frame(actions, layout)
+    inputs = Inputs(closes_from_frame(closes, layout), list(orders.values()), announced)
+    inputs.check_symbols()
+
+    run = Replay(inputs, rules, _date("start", start), _date("end", end))
+    events: list[Event] = []
+    outcomes = run.run(events.extend)
+    rows = list(map(msgspec.structs.astuple, outcomes.loans.values()))
+    return ReplayResult(
+        events, pd.DataFrame(rows, columns=LoanOutcome.__struct_fields__), run.summary(outcomes)
+    )
+
+
+def _date(name: str, value: dt.date | str | None) -> dt.date | None:
+    if isinstance(value, dt.datetime):
+        return value.date()
+    try:
+        return dt.date.fromisoformat(value) if isinstance(value, str) else value
+    except ValueError:
+        raise InputError(f"{name}: {value!r} is not a date such as 2024-03-01") from None

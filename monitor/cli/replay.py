@@ -1,0 +1,68 @@
+"""`replay`."""
+
+from typing import Annotated
+
+import typer
+
+from monitor.cli import options
+from monitor.cli.options import layout_from, settings_from
+from monitor.cli.progress import progress_bar
+from monitor.errors import InputError
+
+
+def replay(
+    closes: options.ClosesPath,
+    out: options.Out,
+    loans: options.LoansPath = None,
+    instructions: options.InstructionsPath = None,
+    actions: options.ActionsPath = None,
+    start: options.From = None,
+    to: options.To = None,
+    chart: Annotated[
+        list[str] | None, typer.Option(metavar="LOAN", help="Chart this loan; may be repeated.")
+    ] = None,
+    config: options.Config = None,
+    column: options.Columns = None,
+    date_format: options.DateFormat = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Run loans through history with the daemon's own cycle. It needs no broker."""
+    import json
+
+    import msgspec
+
+    from monitor.files.days import read_inputs
+    from monitor.files.spreadsheet import write_csv
+    from monitor.research.outcomes import LoanOutcome
+    from monitor.research.replay import Replay
+    from monitor.research.replay_report import replay_report
+    from monitor.research.report import output_folder, write_json, write_report
+
+    if not (loans or instructions):
+        raise InputError("give --loans, or --instructions that open some")
+    settings = settings_from(config)
+    layout = layout_from(settings, column, date_format, decimal, encoding)
+    with progress_bar("Reading") as progress:
+        run = Replay(read_inputs(closes, loans, instructions, actions, layout, progress), settings, start, to)
+    lines = msgspec.json.Encoder().encode_lines
+    with (output_folder(out) / "events.jsonl").open("wb") as file, progress_bar("Replaying") as progress:
+        outcomes = run.run(lambda events: file.write(lines(events)), progress)
+    summary = run.summary(outcomes)
+    write_csv(
+        out / "loans.csv",
+        LoanOutcome.__struct_fields__,
+        map(msgspec.structs.astuple, outcomes.loans.values()),
+        bom=not "".join(
+            f"{each.loan}{each.account}{each.symbol}" for each in outcomes.loans.values()
+        ).isascii(),
+    )
+    write_json(out / "summary.json", summary)
+    write_json(out / "settings.json", {"settings": summary["settings"], **json.loads(settings.as_json())})
+    write_report(out / "report.html", replay_report(run, outcomes, chart or ()))
+    options.warn(run.warnings)
+    print(
+        "{days:,} days, {loans:,} loans, {calls:,} calls, {liquidations:,} sales; "
+        "{losses:,} at a loss, {loss:,.2f} in all.".format_map(summary)
+    )
+    print(f"See {out / 'report.html'}")

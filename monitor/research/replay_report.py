@@ -1,0 +1,268 @@
+"""A replay's report: the verdict, the book by day, and the story of some called loans."""
+
+import datetime as dt
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from monitor.book.book import NEVER
+from monitor.book.engine import Engine
+from monitor.book.events import Event, Liquidation, MarginCall
+from monitor.book.instructions import Open
+from monitor.errors import InputError
+from monitor.research import charts
+from monitor.research.charts import Chart
+from monitor.research.outcomes import LoanOutcome, Outcomes
+from monitor.research.replay import Replay
+from monitor.research.report import KeyFigure, Report, Status, Table, Verdict, percent
+
+CHARTED_LOANS, LISTED_LOANS = 6, 200
+ENOUGH_CALLS = 100
+
+
+@dataclass
+class Trace:
+    """One loan by day. A barrier is the price at which, all else equal, it is called or loses money."""
+
+    dates: list[dt.date] = field(default_factory=list)
+    price: list[float] = field(default_factory=list)
+    call_barrier: list[float] = field(default_factory=list)
+    loss_barrier: list[float] = field(default_factory=list)
+    calls: list[tuple[dt.date, float]] = field(default_factory=list)
+    sales: list[tuple[dt.date, float]] = field(default_factory=list)
+
+    def add(self, date: dt.date, price: float, call_barrier: float, loss_barrier: float) -> None:
+        self.dates.append(date)
+        self.price.append(price)
+        self.call_barrier.append(call_barrier)
+        self.loss_barrier.append(loss_barrier)
+
+
+def trace_loans(replay: Replay, chosen: Sequence[LoanOutcome]) -> dict[str, Trace]:
+    """Run the chosen loans' accounts again, alone. No other account has any bearing on them."""
+    traces = {loan.loan: Trace() for loan in chosen}
+    if not chosen:
+        return traces
+    accounts = {loan.account for loan in chosen}
+    ids = {
+        each.loan
+        for each in replay.inputs.instructions
+        if isinstance(each, Open) and each.account in accounts
+    }
+    last = max(loan.end_date or dt.date.max for loan in chosen)
+    engine = Engine(replay.engine.rules, history=replay.schedule.history)
+    for day in replay.schedule.days:
+        if day.date > last:
+            break
+        theirs = [each for each in day.instructions if getattr(each, "loan", None) in (None, *ids)]
+        stages = engine.stages(replace(day, instructions=theirs))
+        # After the first stage, the ratios are still those that the day was judged by.
+        events = next(stages)
+        _note_barriers(engine, day.date, traces)
+        _note_events([*events, *(event for batch in stages for event in batch)], traces)
+    return traces
+
+
+def _note_barriers(engine: Engine, date: dt.date, traces: dict[str, Trace]) -> None:
+    value, loans = engine.value(), engine.book.loans
+    margin, equity = value.remaining_margin(), value.units.total(value.assets - value.debt)
+    for position, row in enumerate(value.rows):
+        if (trace := traces.get(loans.loan[row])) and loans.shares[row] and loans.ended_day[row] == NEVER:
+            price, unit = float(value.price[position]), value.units.of[position]
+            trace.add(
+                date,
+                price,
+                *(max(price - spare[unit] / 100 / loans.shares[row], 0) for spare in (margin, equity)),
+            )
+
+
+def _note_events(events: list[Event], traces: dict[str, Trace]) -> None:
+    for event in events:
+        if isinstance(event, MarginCall):
+            for trace in filter(None, map(traces.get, event.loans or [event.loan or ""])):
+                trace.calls += [(event.date, price) for price in trace.price[-1:]]
+        elif isinstance(event, Liquidation) and not event.pledged and event.loan in traces:
+            trace = traces[event.loan]
+            trace.sales.append((event.date, event.price))
+            if trace.dates and trace.dates[-1] != event.date:
+                trace.add(event.date, event.price, trace.call_barrier[-1], trace.loss_barrier[-1])
+
+
+def replay_report(replay: Replay, outcomes: Outcomes, loans_to_chart: Sequence[str] = ()) -> Report:
+    if unknown := [name for name in loans_to_chart if name not in outcomes.loans]:
+        raise InputError(f"--chart: loan {unknown[0]} was not opened in this replay")
+    summary, rules = replay.summary(outcomes), replay.engine.rules
+    called = sorted((loan for loan in outcomes.loans.values() if loan.calls), key=_worst_first)
+    charted = [outcomes.loans[name] for name in loans_to_chart] or called[:CHARTED_LOANS]
+    traces = trace_loans(replay, charted)
+    tables = [_by_year(outcomes, rules.margin.target_cpnr), _called_loans(called)]
+    if rejected := outcomes.first_rejections:
+        rows = [(event.date, event.instruction, event.reason) for event in rejected]
+        tables.append(Table(f"Rejected inputs: {summary['rejected']:,}", ("Date", "Id", "Reason"), rows))
+    return Report(
+        title=f"Replay of {summary['loans']:,} loan{'s' * (summary['loans'] != 1)}",
+        subtitle=f"{summary['first_day']} to {summary['last_day']}, under the {rules.margin.policy} policy",
+        verdict=_verdict(summary["calls"], summary["losses"], rules.margin.target_cpnr, replay.warnings),
+        figures=[
+            KeyFigure("Lent", f"{summary['lent']:,.0f}", f"{summary['open_loans']:,} loans still open"),
+            KeyFigure("Calls", f"{summary['calls']:,}", f"{summary['cured']:,} cured"),
+            KeyFigure("Sales", f"{summary['liquidations']:,}", f"{summary['losses']:,} at a loss"),
+            KeyFigure(
+                "Realised CPNR",
+                percent(summary["realised_cpnr"]),
+                f"target {percent(rules.margin.target_cpnr)}",
+            ),
+            KeyFigure(
+                "Loss", f"{summary['loss']:,.2f}", f"{summary['loss_bp'] or 0:.2f} bp of the amount lent"
+            ),
+        ],
+        charts=[
+            Chart("The book by day", partial(_draw_days, outcomes), height_inches=4),
+            *(
+                Chart(_loan_title(loan), partial(_draw_loan, traces[loan.loan]), _loan_caption(loan), 2.8)
+                for loan in charted
+            ),
+        ],
+        tables=tables,
+        notes=[
+            "Realised CPNR is the share of margin calls that ended in a loss to the broker. "
+            "Calls come in clusters, so one crash is nearer to one observation than to many.",
+            "A loan is called at or under its call barrier, and a sale under its loss barrier loses money. "
+            "Prices are as traded, so a corporate action moves the price and both barriers together.",
+            "Sales are simulated at the close, with no fees and no effect on the price.",
+        ],
+        rules=rules,
+    )
+
+
+def _worst_first(loan: LoanOutcome) -> float:
+    return np.inf if loan.result is None else loan.result / loan.debt
+
+
+def _verdict(calls: int, losses: int, target: float, warnings: list[str]) -> Verdict:
+    details = [f"Note: {warning}." for warning in warnings]
+    if not calls:
+        return Verdict("neutral", "No loan was called, so the target was not tested.", details)
+    met = losses / calls <= target
+    headline = (
+        f"{losses:,} of {calls:,} margin call{'s' * (calls != 1)} ended in a loss: "
+        f"{percent(losses / calls)}, {'within' if met else 'above'} the target of {percent(target)}."
+    )
+    if calls < ENOUGH_CALLS:
+        details.insert(0, f"Fewer than {ENOUGH_CALLS} calls say little about the policy.")
+    return Verdict("bad" if not met else "good" if calls >= ENOUGH_CALLS else "neutral", headline, details)
+
+
+def _by_year(outcomes: Outcomes, target: float) -> Table:
+    opened, calls = Counter(loan.opened.year for loan in outcomes.loans.values()), Counter[int]()
+    losses: dict[int, list[float]] = defaultdict(list)
+    for day in outcomes.days:
+        calls[day.date.year] += day.calls
+    for loan in outcomes.loans.values():
+        if loan.status == "liquidated" and loan.end_date and loan.result and loan.result < 0:
+            losses[loan.end_date.year].append(-loan.result)
+    rows = []
+    for year, count in calls.items():
+        share = len(losses[year]) / count if count else None
+        light = (
+            None if share is None else Status("good", "Within") if share <= target else Status("bad", "Above")
+        )
+        rows.append(
+            (
+                str(year),
+                opened[year],
+                count,
+                len(losses[year]),
+                float(sum(losses[year])),
+                percent(share),
+                light,
+            )
+        )
+    header = ("Year", "Loans opened", "Calls", "Sales at a loss", "Loss", "Realised CPNR", "Target")
+    return Table("By year", header, rows, "A loss counts in the year of its sale.")
+
+
+def _called_loans(called: list[LoanOutcome]) -> Table:
+    rows = [
+        (
+            each.loan,
+            each.account,
+            each.symbol,
+            each.opened,
+            each.debt,
+            percent(each.last_ratio),
+            each.call_date,
+            each.status,
+            each.end_date,
+            each.result,
+        )
+        for each in called[:LISTED_LOANS]
+    ]
+    header = (
+        "Loan",
+        "Account",
+        "Symbol",
+        "Opened",
+        "Lent",
+        "Last ratio",
+        "First call",
+        "Status",
+        "Ended",
+        "Result",
+    )
+    caption = (
+        f"The worst {LISTED_LOANS} of {len(called):,}; loans.csv has all." if called[LISTED_LOANS:] else ""
+    )
+    return Table("Called loans, worst first", header, rows, caption, folded=len(rows) > 25)
+
+
+def _loan_title(loan: LoanOutcome) -> str:
+    return f"Loan {loan.loan} of account {loan.account}, on {loan.symbol}"
+
+
+def _loan_caption(loan: LoanOutcome) -> str:
+    story = [f"{loan.debt:,.2f} lent on {loan.opened}"]
+    story += [f"first called on {loan.call_date}"] if loan.call_date else []
+    story += (
+        [f"{loan.status} on {loan.end_date} with a result of {loan.result:,.2f}"]
+        if loan.end_date
+        else ["still open"]
+    )
+    return "; ".join(story) + "."
+
+
+def _draw_days(outcomes: Outcomes, figure: Figure) -> None:
+    dates, open_loans, calls, _ = (np.array(column) for column in zip(*outcomes.days, strict=True))
+    upper, lower = figure.subplots(2, sharex=True)
+    upper.plot(dates, open_loans)
+    upper.set(title="Open loans", ylim=(0, None))
+    lower.vlines(
+        dates[calls > 0], 0, calls[calls > 0], color=charts.RED, linewidth=min(max(300 / len(dates), 0.8), 8)
+    )
+    lower.set(title="Margin calls", ylim=(0, max(calls.max(), 1) * 1.05))
+    for axes in (upper, lower):
+        axes.locator_params(axis="y", integer=True)
+    charts.date_axis(lower)
+
+
+def _draw_loan(trace: Trace, figure: Figure) -> None:
+    axes, dates = figure.subplots(), np.array(trace.dates)
+    axes.plot(dates, trace.price, label="Price", color=charts.BLUE, linestyle="-")
+    axes.plot(dates, trace.call_barrier, label="Call barrier", color=charts.ORANGE, linestyle="--")
+    axes.plot(dates, trace.loss_barrier, label="Loss barrier", color=charts.RED, linestyle=":")
+    for label, points, marker in (("Call", trace.calls, "v"), ("Sale", trace.sales, "X")):
+        if points:
+            axes.plot(
+                *zip(*points, strict=True),
+                label=label,
+                marker=marker,
+                linestyle="",
+                color=charts.INK,
+                markersize=8,
+            )
+    charts.date_axis(axes)
+    charts.legend(axes, 5)

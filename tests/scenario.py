@@ -1,0 +1,97 @@
+"""Short scenarios on the real cycle: say what closed at what, and look at the events."""
+
+import datetime as dt
+import itertools
+
+import msgspec
+import numpy as np
+
+from monitor.book.day import Day
+from monitor.book.engine import Engine
+from monitor.book.instructions import Instruction
+from monitor.market.actions import Action
+from monitor.market.closes import Closes
+from monitor.rules import Rules
+
+NO_INTEREST = {"cash_rate": 0, "loan_rate": 0}
+
+
+def flat_rules(ratio=1.3, **sections):
+    """A fixed ratio and no interest, unless `sections` say otherwise."""
+    margin = {"policy": "fixed", "fixed_ratio": ratio, "warning_buffer": 0} | sections.pop("margin", {})
+    return Rules(**{"margin": margin, "interest": NO_INTEREST} | sections)
+
+
+def opening(loan="L1", account="A", symbol="X", shares=1000, cash=5000, term=30, **more):
+    return {
+        "type": "open",
+        "loan": loan,
+        "account": account,
+        "symbol": symbol,
+        "shares": shares,
+        "cash": cash,
+        "term": term,
+        **more,
+    }
+
+
+def order(kind, loan="L1", **fields):
+    return {"type": kind, "loan": loan, **fields}
+
+
+def action(symbol="X", **fields):
+    return {"symbol": symbol, **fields}
+
+
+def closes_of(prices):
+    """From a price for X, or {symbol: close or (close, prev_close) or (close, prev_close, volume)}."""
+    prices = prices if isinstance(prices, dict) else {"X": prices}
+    rows = [(*np.atleast_1d(row), None, None)[:3] for row in prices.values()]
+    return Closes.of(list(prices), *zip(*rows, strict=True)) if rows else Closes.of([], [])
+
+
+def of_type(events, kind):
+    return [event for event in events if event.type == kind]
+
+
+def only(events, kind):
+    [event] = of_type(events, kind)
+    return event
+
+
+def types(events):
+    return [event.type for event in events if event.type != "day_closed"]
+
+
+class Scenario:
+    def __init__(self, rules=None, start="2024-01-01"):
+        self.engine = Engine(rules or flat_rules())
+        self.date = dt.date.fromisoformat(start) - dt.timedelta(1)
+        self.events = []
+        self._ids = itertools.count(1)
+
+    def close(self, prices, *records, on=None, **day_fields):
+        """Close the next weekday, or `on`. Records with a type are instructions; the others are actions."""
+        self.date = dt.date.fromisoformat(on) if on else np.busday_offset(self.date, 1, "backward").item()
+        dated = [{"id": f"m{next(self._ids):04}", "date": str(self.date)} | record for record in records]
+        instructions = [msgspec.convert(each, Instruction) for each in dated if "type" in each]
+        actions = [msgspec.convert(each, Action) for each in dated if "type" not in each]
+        events = self.engine.close_day(Day(self.date, closes_of(prices), actions, instructions, **day_fields))
+        self.events += events
+        return events
+
+    def change_rules(self, rules):
+        """As a restart under other settings does."""
+        old = self.engine
+        self.engine = Engine(rules, old.book)
+        self.engine.market, self.engine.last_seq = old.market, old.last_seq
+
+    def loan(self, loan="L1"):
+        """(shares, cash, debt) at the last close."""
+        book = self.engine.book
+        row = book.row_of(loan)
+        return int(book.loans.shares[row]), book.cash.cents(row) / 100, book.debt.cents(row) / 100
+
+    def ratio(self, loan="L1"):
+        value = self.engine.value(np.array([self.engine.book.row_of(loan)]))
+        return float(value.assets[0] / value.debt[0])
