@@ -26,5 +26,7 @@ def compiled_in_place(function: Function) -> Function:
     """For a function that makes no arrays of its own, and so need not count references to those it is given.
 
     Counting took two thirds of the scan's time. The switch is not public, so it is used only if it is there.
+    Inlining spares passing tuples of arrays, field by field, from one small function to the next.
     """
-    return compiled(function, _nrt=False) if hasattr(DefaultOptions, "_nrt") else compiled(function)
+    uncounted = {"_nrt": False} if hasattr(DefaultOptions, "_nrt") else {}
+    return compiled(function, forceinline=True, **uncounted)

@@ -30,6 +30,7 @@ from monitor.research.study_tables import SYSTEMS, loan_rows, paper_tables, stoc
 # With fewer calls than this, a realised CPNR under the target says little.
 ENOUGH_CALLS = 100
 
+_EARLY_END_DAYS = 30
 _REQUIRED = f"{REQUIRED_MARGIN:.0%}/{REQUIRED_RATIO:.0%}"
 
 
@@ -82,6 +83,9 @@ def verdict(study: Study) -> Verdict:
         )
     if count := summary["loans_without_system"]:
         details.append(f"No system met the target for {count:,} loans; they were given {_REQUIRED}.")
+    end = max(stock.last_date for stock in study.stocks)
+    if early := sum((end - stock.last_date).days > _EARLY_END_DAYS for stock in study.stocks):
+        details.append(f"Stocks whose closes, and so whose loans, end well before {end}: {early:,}.")
     if study.skipped:
         details.append(f"Stocks left out for too little history: {len(study.skipped):,}.")
     return Verdict(tone, finding, details)

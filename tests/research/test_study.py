@@ -132,6 +132,12 @@ def test_the_verdict_follows_losses_per_call_not_the_pass_test(losses, calls, to
     assert (len(study.passing), verdict(study).tone) == (2, tone)
 
 
+def test_a_stock_that_stopped_trading_long_ago_is_pointed_out():
+    stocks = {"600000": STOCKS[0], "LATER": walking_stock("LATER", 5, 300)}
+    assert "end well before 2021-02-23: 1." in " ".join(verdict(run_study(stocks, None, SMALL)).details)
+    assert "well before" not in " ".join(verdict(run_study(stocks, dt.date(2020, 10, 30), SMALL)).details)
+
+
 def test_a_study_that_no_stock_passes_has_no_means(tmp_path):
     study = Study(SMALL, [with_losses(30)], {})
     write_study(tmp_path, study, STOCKS[0])
