@@ -1,0 +1,156 @@
+"""`stress`: what a shock to the next closes would do to a stored book."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from monitor.cli import options
+from monitor.cli.operate import existing_store
+from monitor.cli.options import DEFAULT_DATA_DIR
+from monitor.cli.progress import progress_bar
+from monitor.errors import InputError
+
+if TYPE_CHECKING:
+    from monitor.book.engine import Engine
+    from monitor.desk.shapes import Stress
+
+
+def stress(
+    data_dir: options.DataDir = DEFAULT_DATA_DIR,
+    market: Annotated[
+        str | None, typer.Option(metavar="PERCENT", help="The move in every price: -10 or -10%.")
+    ] = None,
+    symbol: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SYMBOL=PERCENT", help="One symbol's move instead; may be repeated."),
+    ] = None,
+    keep_suspended: Annotated[
+        bool, typer.Option("--keep-suspended", help="Leave suspended symbols without a close.")
+    ] = False,
+    confirm: Annotated[bool, typer.Option("--confirm", help="Count held prices as confirmed.")] = False,
+    top: Annotated[int, typer.Option(min=1, max=1000, help="How many calls to show.")] = 10,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every new call as CSV.")] = None,
+    as_json: options.Json = False,
+    config: options.Config = None,
+) -> None:
+    """Show the calls, top-ups and losses that a shock would bring. The book is not changed."""
+    from monitor.desk.download import COLUMNS, csv_pieces
+    from monitor.desk.index import Indexes
+    from monitor.desk.questions import BadField, Shock, StressPaging
+    from monitor.desk.stress import report, run_stress
+
+    if market is None and not symbol:
+        raise InputError("give a shock: --market -10, or --symbol 600000=-20")
+    shock = Shock(
+        market_percent=0 if market is None else _percent("--market", market),
+        symbols_percent=_moves(symbol or []),
+        keep_suspended=keep_suspended,
+        confirm=confirm,
+    )
+    with progress_bar("Stressing") as progress:
+        index = Indexes().of(_stored_engine(data_dir, config))
+        try:
+            outcome = run_stress(index, shock, progress)
+        except BadField as error:
+            where = "--symbol" if error.field == "symbols_percent" else data_dir
+            raise InputError(f"{where}: {error.message}") from None
+    if out is not None:
+        try:
+            with out.open("wb") as file:
+                file.writelines(
+                    csv_pieces(outcome.calls, outcome.calls.select("top_up", "desc"), (*COLUMNS, "loss"))
+                )
+        except OSError as error:
+            raise InputError(f"{out}: cannot be written: {error.strerror}") from None
+    result = report(index, outcome, StressPaging(limit=top))
+    if as_json:
+        print(result.model_dump_json())
+        return
+    moves = [f"{name} {percent:+g}%" for name, percent in shock.symbols_percent.items()]
+    print(f"Shock on {result.date}: {', '.join([f'market {shock.market_percent:+g}%', *moves])}")
+    _show(result)
+
+
+def _percent(option: str, text: str) -> float:
+    try:
+        percent = float(text.strip().removesuffix("%"))
+    except ValueError:
+        raise InputError(f"{option}: {text!r} is not a percentage such as -10") from None
+    if not -100 < percent <= 1000:
+        raise InputError(f"{option}: {text} must be above -100 and at most 1000")
+    return percent
+
+
+def _moves(given: list[str]) -> dict[str, float]:
+    from monitor import limits
+    from monitor.market.symbols import canonical_symbol
+
+    moves: dict[str, float] = {}
+    for text in given:
+        written, _, percent = text.rpartition("=")
+        name = canonical_symbol(written)
+        if not (0 < len(name) <= limits.SYMBOL_LENGTH and name.isprintable()):
+            raise InputError(f"--symbol: {text!r} is not SYMBOL=PERCENT, such as 600000=-20")
+        if name in moves:
+            raise InputError(f"--symbol: {name} is given twice")
+        moves[name] = _percent("--symbol", percent)
+    return moves
+
+
+def _stored_engine(data_dir: Path, config: str | None) -> "Engine":
+    """The book as of its last finished close. It takes no lock, so the daemon may be running."""
+    from monitor.book.engine import Engine
+    from monitor.service.ledger import with_holidays
+    from monitor.store import journal, loans
+
+    with existing_store(data_dir, config) as (store, settings), store.read() as connection:
+        if config is None and (rules := journal.latest_rules(connection)):
+            settings = settings.model_copy(update=dict(rules))
+        # A stress uses the ratios in force and never refits them, so no model need be loaded.
+        settings = with_holidays(connection, settings).changed(margin={"policy": "fixed"})
+        position = loans.position(connection)
+        book = None if position is None else loans.load(connection, position)
+        return Engine(settings, book, journal.history(connection))
+
+
+def _show(result: "Stress") -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from monitor.bus.describe import counted, money, printable
+
+    def percent(ratio: float | None) -> str:
+        return "-" if ratio is None else f"{ratio:.1%}"
+
+    lines = {
+        "new calls": f"{result.new_calls:,}, asking for {money(result.top_up)}",
+        "new warnings": f"{result.warnings:,}",
+        "calls cured": f"{result.cured:,}",
+        "sales that day": f"{result.at_close.sales:,}, losing {money(result.at_close.loss)}",
+        "sales deferred": f"{result.deferred:,}",
+        "sales that follow": f"{result.later.sales:,}, losing {money(result.later.loss)} if nobody pays",
+        "cannot be sold": f"{result.unsold:,}, with {money(result.unsold_uncovered)} uncovered",
+        "book's ratio": f"{percent(result.ratio_before)} to {percent(result.ratio_after)}",
+    }
+    for name, text in lines.items():
+        print(f"{name:20}{text}")
+    if result.held_loans:
+        held = counted(result.held_loans, "loan")
+        options.warn([f"{held} would wait for a price to be confirmed and are not called; try --confirm"])
+    if calls := result.calls.items:
+        table = Table(box=None, pad_edge=False)
+        for place, name in enumerate(
+            ("account", "loan", "symbol", "ratio", "required", "top-up", "due", "loss")
+        ):
+            table.add_column(name, justify="left" if place < 3 else "right", no_wrap=True)
+        for call in calls:
+            names = (call.account, call.loan or counted(call.loans, "loan"), call.symbol or "")
+            figures = (percent(call.ratio), percent(call.required_ratio), money(call.top_up), str(call.due))
+            table.add_row(*(Text(printable(name)) for name in names), *figures, money(call.loss))
+        print()
+        # Wide enough that no name or amount is ever cut short.
+        Console(width=1000).print(table)
+        if result.new_calls > len(calls):
+            print(f"and {result.new_calls - len(calls):,} more; --out writes them all")

@@ -1,0 +1,215 @@
+"""The routes under /api/v1. None of them changes the book."""
+
+from collections.abc import AsyncIterator, Iterator
+from typing import Annotated, Any
+
+from fastapi import APIRouter, HTTPException, Path, Query, Request
+from fastapi.responses import StreamingResponse
+from starlette.convertors import PathConvertor, register_url_convertor
+
+from monitor import limits
+from monitor.book.engine import Engine
+from monitor.desk import questions, shapes
+from monitor.desk.details import account_detail, loan_detail
+from monitor.desk.download import COLUMNS, csv_pieces
+from monitor.desk.events import list_events
+from monitor.desk.index import Index, Indexes
+from monitor.desk.lanes import Lanes, Pause
+from monitor.desk.quote import quote
+from monitor.desk.standing import next_day
+from monitor.desk.stress import Outcome, report, run_stress
+from monitor.desk.timeline import timeline
+from monitor.desk.view import View
+from monitor.market.days import date_of
+
+# The chart of an account with more open loans than this is heavy work.
+MOST_LOANS_IN_A_QUICK_CHART = 50
+
+Id = Annotated[
+    str,
+    Path(min_length=1, max_length=limits.ID_LENGTH, pattern=questions.NO_NUL, description="Percent-encoded."),
+]
+AnyLoan = shapes.LoanDetail | shapes.EndedLoanDetail
+_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
+_PROBLEMS: dict[int | str, dict[str, Any]] = {
+    "4XX": {"model": shapes.Problem, "description": "The request is at fault; `faults` names the fields."},
+    503: {"model": shapes.Problem, "description": "Starting, on standby, or without its store."},
+}
+
+
+class _AnyText(PathConvertor):
+    # The stock one stops at a line break, and would take "a\n" for "a".
+    regex = r"[\s\S]+"
+
+
+register_url_convertor("any_text", _AnyText())
+
+
+class Desk:
+    """Each public method is a route, and its docstring is in the OpenAPI document."""
+
+    def __init__(self, view: View) -> None:
+        self._view, self._indexes, self._lanes = view, Indexes(), Lanes(view.idle)
+
+    def router(self) -> APIRouter:
+        router = APIRouter(
+            prefix="/api/v1", responses=_PROBLEMS, generate_unique_id_function=lambda route: route.name
+        )
+        router.get("/status")(self.status)
+        router.get("/summary")(self.summary)
+        router.get("/accounts", response_model=shapes.Page[shapes.Account])(self.accounts)
+        router.get("/accounts/{id:any_text}")(self.account)
+        router.get("/account")(self.account_by_query)
+        router.get("/loans/{id:any_text}")(self.loan)
+        router.get("/loan")(self.loan_by_query)
+        router.get("/history")(self.history)
+        router.get("/calls", response_model=shapes.Page[shapes.Call])(self.calls)
+        router.get("/calls.csv", responses=_CSV)(self.calls_csv)
+        router.get("/symbols", response_model=shapes.Page[shapes.Exposure])(self.symbols)
+        router.get("/events")(self.events)
+        router.get("/quote")(self.quote)
+        router.post("/stress")(self.stress)
+        router.post("/stress.csv", responses=_CSV)(self.stress_csv)
+        return router
+
+    def _engine(self) -> Engine:
+        if (engine := self._view.engine) is None:
+            raise HTTPException(503, f"the book is not loaded: {self._view.state}", {"Retry-After": "2"})
+        return engine
+
+    def _index(self) -> Index:
+        return self._indexes.of(self._engine())
+
+    async def status(self) -> shapes.Status:
+        """The daemon and its feed. Cheap enough to poll: the book has changed when `seq` or `date` has."""
+        view, engine = self._view, self._view.engine
+        priced = engine if engine and engine.market.days else None
+        return shapes.Status(
+            state=view.state,
+            problem=view.problem,
+            connected=view.connected,
+            date=date_of(priced.market.days[-1]) if priced else None,
+            next_date=date_of(next_day(priced)) if priced else None,
+            seq=engine.last_seq if engine else None,
+            last_seq=view.last_seq,
+            unpublished=max(view.last_seq - view.published_seq, 0),
+            closing=not view.idle.is_set(),
+            waiting=view.waiting,
+            feed_lag_seconds=view.feed_lag_seconds,
+            scheduled=view.settings.schedule.enabled,
+            warnings=list(view.warnings),
+        )
+
+    async def summary(self) -> shapes.Summary:
+        """The book's totals, and the spread of its ratios."""
+        return await self._lanes.quick(lambda: self._index().summary)
+
+    async def accounts(self, question: Annotated[questions.AccountsQuestion, Query()]) -> Any:
+        """Accounts with open loans, those nearest a call first. `q` also looks in their loans and symbols."""
+        return await self._lanes.quick(lambda: self._index().list_accounts(question))
+
+    async def account(self, id: Id, paging: Annotated[questions.Paging, Query()]) -> shapes.AccountDetail:
+        """An account with its calls and a page of its loans."""
+        return await self._lanes.quick(lambda: account_detail(self._index(), self._view.store, id, paging))
+
+    async def account_by_query(
+        self, question: Annotated[questions.PagedById, Query()]
+    ) -> shapes.AccountDetail:
+        """The same, for an id such as `..` that a client or proxy would take out of a path."""
+        return await self.account(question.id, question)
+
+    async def loan(self, id: Id) -> AnyLoan:
+        """An open loan and why it has its ratio, or an ended loan and how it ended."""
+        return await self._lanes.quick(lambda: loan_detail(self._index(), self._view.store, id))
+
+    async def loan_by_query(self, question: Annotated[questions.ById, Query()]) -> AnyLoan:
+        """The same, with the id in the query."""
+        return await self.loan(question.id)
+
+    async def history(
+        self, request: Request, question: Annotated[questions.TimelineQuestion, Query()]
+    ) -> shapes.Timeline:
+        """The ratio of an account or of one of its loans, against the required ratio, day by day."""
+
+        def chart(pause: Pause) -> shapes.Timeline:
+            return timeline(self._engine(), self._view.store, question, pause)
+
+        def chart_if_small() -> shapes.Timeline | None:
+            index = self._index()
+            rows = index.by_account.rows_of(index.engine.book.accounts.find(question.account))
+            return chart(lambda: None) if len(rows) <= MOST_LOANS_IN_A_QUICK_CHART else None
+
+        return await self._lanes.quick(chart_if_small) or await self._lanes.heavy(
+            chart, request.is_disconnected
+        )
+
+    async def calls(self, question: Annotated[questions.CallsQuestion, Query()]) -> Any:
+        """Open calls, deferred sales included."""
+
+        def page() -> Any:
+            index = self._index()
+            return index.page(index.calls, index.select_calls(question), question)
+
+        return await self._lanes.quick(page)
+
+    async def calls_csv(self, question: Annotated[questions.CallsFilter, Query()]) -> StreamingResponse:
+        """Every matching call, as CSV for Excel."""
+
+        def start() -> StreamingResponse:
+            index = self._index()
+            return self._download(
+                f"calls-{index.date}", csv_pieces(index.calls, index.select_calls(question))
+            )
+
+        return await self._lanes.quick(start)
+
+    async def symbols(self, question: Annotated[questions.SymbolsQuestion, Query()]) -> Any:
+        """Exposure by symbol."""
+        return await self._lanes.quick(lambda: self._index().list_symbols(question))
+
+    async def events(self, question: Annotated[questions.EventsQuestion, Query()]) -> shapes.Events:
+        """Recorded events with `after` < `seq` < `before`."""
+        self._engine()
+        return await self._lanes.quick(lambda: list_events(self._view.store, question))
+
+    async def quote(
+        self, request: Request, question: Annotated[questions.QuoteQuestion, Query()]
+    ) -> shapes.Quote:
+        """A new loan as the book would open it at the last close."""
+        return await self._lanes.heavy(lambda _: quote(self._engine(), question), request.is_disconnected)
+
+    async def stress(
+        self, request: Request, shock: questions.Shock, paging: Annotated[questions.StressPaging, Query()]
+    ) -> shapes.Stress:
+        """The calls, top-ups and losses that follow if the next closes are shocked."""
+        return await self._lanes.heavy(
+            lambda pause: report(*self._outcome(shock, pause), paging), request.is_disconnected
+        )
+
+    async def stress_csv(self, request: Request, shock: questions.Shock) -> StreamingResponse:
+        """The new calls of a shock, as CSV for Excel."""
+
+        def start(pause: Pause) -> StreamingResponse:
+            index, outcome = self._outcome(shock, pause)
+            places = outcome.calls.select("top_up", "desc")
+            return self._download(
+                f"stress-{index.date}", csv_pieces(outcome.calls, places, (*COLUMNS, "loss"))
+            )
+
+        return await self._lanes.heavy(start, request.is_disconnected)
+
+    def _outcome(self, shock: questions.Shock, pause: Pause) -> tuple[Index, Outcome]:
+        """The last outcome is kept, so that paging through it does not run it again."""
+        index = self._index()
+        if index.last_stress is None or index.last_stress.shock != shock:
+            index.last_stress = None
+            index.last_stress = run_stress(index, shock, lambda *_: pause())
+        return index, index.last_stress
+
+    def _download(self, name: str, pieces: Iterator[bytes]) -> StreamingResponse:
+        async def paced() -> AsyncIterator[bytes]:
+            while piece := await self._lanes.quick(lambda: next(pieces, b"")):
+                yield piece
+
+        disposition = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+        return StreamingResponse(paced(), media_type="text/csv", headers=disposition)

@@ -1,0 +1,95 @@
+"""One account or one loan, from the snapshot while it is open and from the store once it has ended."""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+import sqlalchemy as sa
+
+from monitor.book.book import NEVER
+from monitor.book.events import Liquidation, LoanMatured, LoanRepaid, decode_event
+from monitor.bus.describe import describe
+from monitor.desk import shapes, standing
+from monitor.desk.events import mentions
+from monitor.desk.index import Index
+from monitor.desk.loans import explain, loan_records
+from monitor.desk.questions import BadField, Paging
+from monitor.market.days import date_of, day_of
+from monitor.store.database import Store
+from monitor.store.loans import count
+from monitor.store.schema import events, loans
+
+_MOST_CALLS = 100
+_ENDED = sa.select(
+    loans.c.loan, loans.c.account, loans.c.symbol, loans.c.opened_day, loans.c.ended_day, loans.c.term_days
+)
+
+
+def account_detail(index: Index, store: Store, account: str, paging: Paging) -> shapes.AccountDetail:
+    engine = index.engine
+    number = engine.book.accounts.find(account)
+    value = engine.value(index.by_account.rows_of(number))
+    worst_first = np.argsort(
+        standing.quotient(value.assets, value.required_ratio * value.debt), kind="stable"
+    )
+    items: list[Any] = loan_records(engine, value, worst_first[paging.offset : paging.offset + paging.limit])
+
+    # The store can be a day ahead of the snapshot.
+    ended = (loans.c.account == account, loans.c.ended_day != NEVER, loans.c.ended_day <= engine.book.day)
+    with store.read() as connection:
+        total = len(value.rows) + count(connection, *ended)
+        query = _ENDED.where(*ended).order_by(loans.c.ended_day.desc(), loans.c.number)
+        query = query.offset(max(paging.offset - len(value.rows), 0)).limit(paging.limit - len(items))
+        items += map(_ended_loan, connection.execute(query))
+    if not total:
+        raise BadField("id", "there is no such account", 404)
+
+    own = np.flatnonzero(index.accounts.columns["account"] == number).astype(np.int32)
+    calls = index.calls.select("shortfall", "desc", index.calls.columns["account"] == number)
+    return shapes.AccountDetail.model_validate(
+        {
+            "account": account,
+            "date": index.date,
+            "scope": engine.rules.margin.scope,
+            "standing": next(iter(index.accounts.records(own)), None),
+            "calls": index.calls.records(calls[:_MOST_CALLS]),
+            "loans": {"date": index.date, "total": total, "offset": paging.offset, "items": items},
+        }
+    )
+
+
+def loan_detail(index: Index, store: Store, loan: str) -> shapes.LoanDetail | shapes.EndedLoanDetail:
+    engine, book = index.engine, index.engine.book
+    with store.read() as connection:
+        query = _ENDED.add_columns(loans.c.number).where(loans.c.loan == loan, loans.c.booked_day <= book.day)
+        if (stored := connection.execute(query).first()) is None:
+            raise BadField("id", "there is no such loan", 404)
+        row = int(book.loans.number.searchsorted(stored.number))
+        if row == len(book.loans) or book.loans.number[row] != stored.number:
+            return _with_ending(connection, _ended_loan(stored))
+    by_account = engine.rules.margin.scope == "account"
+    rows = index.by_account.rows_of(int(book.loans.account[row])) if by_account else np.array([row])
+    [record] = loan_records(engine, engine.value(rows), np.flatnonzero(rows == row))
+    return shapes.LoanDetail.model_validate(record | {"date": index.date, "why": explain(engine, row)})
+
+
+def _ended_loan(stored: Any) -> shapes.EndedLoan:
+    return shapes.EndedLoan(
+        loan=stored.loan,
+        account=stored.account,
+        symbol=stored.symbol,
+        opened=date_of(stored.opened_day),
+        ended=date_of(stored.ended_day),
+        term=stored.term_days,
+    )
+
+
+def _with_ending(connection: sa.Connection, loan: shapes.EndedLoan) -> shapes.EndedLoanDetail:
+    terms = (events.c.account == loan.account, events.c.day == day_of(loan.ended), mentions(loan.loan))
+    query = sa.select(events.c.payload).where(*terms).order_by(events.c.seq.desc())
+    for event in map(decode_event, connection.scalars(query).all()):
+        if event.loan == loan.loan and isinstance(event, Liquidation | LoanMatured | LoanRepaid):
+            return shapes.EndedLoanDetail(
+                **dict(loan), ending=msgspec.to_builtins(event), text=describe(event)
+            )
+    return shapes.EndedLoanDetail(**dict(loan), ending=None, text=None)

@@ -1,0 +1,56 @@
+"""Pages of recorded events, from either end."""
+
+import msgspec
+import sqlalchemy as sa
+
+from monitor.book.events import decode_event
+from monitor.bus.describe import describe
+from monitor.desk import shapes
+from monitor.desk.questions import EventsQuestion
+from monitor.store import bulk
+from monitor.store.database import Store
+from monitor.store.events import head
+from monitor.store.schema import events
+
+# Types have no index, so one request looks through no more than this for them.
+MOST_SCANNED = 200_000
+MOST_CHARACTERS = 1_000_000
+
+
+def mentions(loan: str) -> sa.ColumnElement[bool]:
+    """True of every event that names the loan, and of some others."""
+    return events.c.payload.contains(msgspec.json.encode(loan).decode(), autoescape=True)
+
+
+def list_events(store: Store, question: EventsQuestion) -> shapes.Events:
+    forwards = question.order == "asc"
+    with store.read() as connection:
+        log = head(connection)
+        first = low = max(question.after + 1, log.first_seq)
+        last = high = log.last_seq if question.before is None else min(question.before - 1, log.last_seq)
+        if question.account is None:
+            low, high = (
+                (low, min(high, low + MOST_SCANNED)) if forwards else (max(low, high - MOST_SCANNED), high)
+            )
+        query = sa.select(events.c.seq, events.c.payload).where(events.c.seq.between(low, high))
+        query = query if question.account is None else query.where(events.c.account == question.account)
+        query = query.where(events.c.type.in_(question.type)) if question.type else query
+        query = query.order_by(events.c.seq if forwards else events.c.seq.desc()).limit(question.limit + 1)
+
+        payloads: list[str] = []
+        reached, size = max(high, question.after) if forwards else low, 0
+        for seq, payload in (row for rows in bulk.select_rows(connection, query, 20) for row in rows):
+            size += len(payload)
+            if len(payloads) == question.limit or (payloads and size > MOST_CHARACTERS):
+                reached = seq - 1 if forwards else seq + 1
+                break
+            payloads.append(payload)
+    language = question.language
+    return shapes.Events(
+        events=[msgspec.json.decode(payload) for payload in payloads],
+        texts=[describe(decode_event(payload), language) for payload in payloads] if language else None,
+        next=reached,
+        more=reached < last if forwards else reached > first,
+        first_seq=log.first_seq,
+        last_seq=log.last_seq,
+    )

@@ -1,0 +1,188 @@
+"""What is derived from one snapshot of the book, once, for every list that is asked of it."""
+
+import copy
+import datetime as dt
+import threading
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from monitor.book.engine import Engine
+from monitor.book.money import amounts
+from monitor.book.valuation import Valuation
+from monitor.desk import shapes, standing
+from monitor.desk.questions import AccountsQuestion, CallsFilter, Paging, SymbolsQuestion
+from monitor.desk.standing import CALLED, STATES, Columns
+from monitor.desk.table import Directory, Places, Table, Texts
+from monitor.market.days import date_of
+from monitor.market.symbols import canonical_symbol
+from monitor.model.policy import Flags
+
+_LOANS_AT_A_TIME = 50_000
+_EDGES = np.arange(100, 221, 5) / 100
+
+
+class Index:
+    def __init__(self, engine: Engine, directory: Directory) -> None:
+        self.engine, self.directory = engine, directory
+        book, market = engine.book, engine.market
+        self.date: dt.date | None = date_of(market.days[-1]) if market.days else None
+        self.by_account = standing.ByAccount(book)
+        self.last_stress: Any = None
+        self._loan_ids = Texts(book.loans.loan)
+        self._pledgers: dict[int, list[int]] = {}
+        self._exposure = {
+            name: np.zeros(len(market.board))
+            for name in ("loans", "called_loans", "debt", "value", "pledged")
+        }
+        self._spread = np.zeros((len(_EDGES) + 1, len(STATES)), np.int64)
+        self._spread_debt = np.zeros(len(_EDGES) + 1)
+        self._uncovered = 0.0
+
+        accounts: list[Columns] = []
+        calls: list[Columns] = []
+        done = 0
+        while not accounts or done < len(book.loans):
+            rows = self.by_account.part(done, _LOANS_AT_A_TIME)
+            value = engine.value(rows)
+            units = standing.unit_columns(value)
+            accounts.append(standing.account_columns(units))
+            calls.append(standing.call_columns(engine, rows))
+            self._count(value, units)
+            done += len(rows)
+        self.accounts = Table(standing.joined(accounts), directory)
+        self.calls = Table(standing.joined(calls), directory)
+
+    def _count(self, value: Valuation, units: Columns) -> None:
+        book, symbols = self.engine.book, len(self.engine.market.board)
+        called = (units["state"] >= CALLED)[value.units.of]
+        weights = {"loans": None, "called_loans": called, "debt": value.debt, "value": value.stock}
+        for name, each in weights.items():
+            self._exposure[name] += np.bincount(value.symbol, each, symbols)
+        marks = self.engine.market.marks()
+        for row in value.rows[book.loans.pledges[value.rows].astype(bool)].tolist():
+            for name, shares in book.loans.pledges[row]:
+                symbol, counted = book.symbols.number(name), 1 - value.rules.collateral.haircut_of(name)
+                self._exposure["pledged"][symbol] += shares * marks[symbol] * counted * 100
+                self._pledgers.setdefault(symbol, []).append(row)
+
+        # What owes nothing has no ratio; NaN sorts into the top band.
+        band = _EDGES.searchsorted(units["ratio"], "right")
+        cells = np.bincount(band * len(STATES) + units["state"], minlength=self._spread.size)
+        self._spread += cells.reshape(self._spread.shape)
+        self._spread_debt += np.bincount(band, units["debt"], len(self._spread_debt))
+        self._uncovered += np.maximum(units["debt"] - units["collateral"], 0).sum()
+
+    @cached_property
+    def symbols(self) -> Table:
+        board, exposure = self.engine.market.board, self._exposure
+        columns: Columns = exposure | {
+            "symbol": np.arange(len(board)),
+            "loans": exposure["loans"].astype(np.int64),
+            "called_loans": exposure["called_loans"].astype(np.int64),
+            "share": exposure["debt"] / max(exposure["debt"].sum(), 1),
+            **{name: board[name] for name in ("price", "idle_days", "limit_down")},
+        }
+        held = exposure["loans"] > 0
+        held[list(self._pledgers)] = True
+        return Table(standing.taken(columns, held), self.directory)
+
+    @cached_property
+    def summary(self) -> shapes.Summary:
+        accounts, calls, rules = self.accounts.columns, self.calls.columns, self.engine.rules
+        totals = {
+            "collateral": accounts["collateral"].sum(),
+            "debt": accounts["debt"].sum(),
+            "uncovered": self._uncovered,
+            "top_up": calls["top_up"].sum(),
+            "shortfall": calls["shortfall"].sum(),
+        }
+        edges = [None, *_EDGES.tolist(), None]
+        bands = zip(edges, edges[1:], self._spread.tolist(), amounts(self._spread_debt), strict=False)
+        return shapes.Summary(
+            date=self.date,
+            policy=rules.margin.policy,
+            scope=rules.margin.scope,
+            accounts=len(self.accounts),
+            loans=len(self.engine.book.loans),
+            ratio=standing.ratio_of(totals["collateral"], totals["debt"]),
+            states=dict(zip(STATES, self._spread.sum(axis=0).tolist(), strict=True)),
+            new_calls=int((calls["called"] == self.engine.book.day).sum()),
+            stale_symbols=int(np.count_nonzero(self.symbols.columns["idle_days"])),
+            blind_loans=int(self.engine.book.loans.blind.sum()),
+            spread=[
+                shapes.Band(
+                    low=low, high=high, ok=n[0], near=sum(n[1:CALLED]), called=sum(n[CALLED:]), debt=debt
+                )
+                for low, high, n, debt in bands
+            ],
+            **dict(zip(totals, amounts(np.array(list(totals.values()))), strict=True)),
+        )
+
+    def page(self, table: Table, places: Places, paging: Paging) -> dict[str, Any]:
+        items = table.records(places[paging.offset : paging.offset + paging.limit])
+        return {"date": self.date, "total": len(places), "offset": paging.offset, "items": items}
+
+    def list_accounts(self, question: AccountsQuestion) -> dict[str, Any]:
+        found = self.matching(self.accounts, question.q)
+        places = self.accounts.select(question.sort, question.order, found, question.state)
+        return self.page(self.accounts, places, question)
+
+    def select_calls(self, question: CallsFilter) -> Places:
+        found = self.matching(self.calls, question.q)
+        return self.calls.select(question.sort, question.order, found, question.state)
+
+    def list_symbols(self, question: SymbolsQuestion) -> dict[str, Any]:
+        table, text = self.symbols, question.q.strip()
+        found = self._symbols_like(text)[table.columns["symbol"]] if text else None
+        page = self.page(table, table.select(question.sort, question.order, found), question)
+        numbers = self.directory.symbols.numbers(item["symbol"] for item in page["items"])
+        windows, lengths = self.engine.market.history.windows(numbers)
+        for item, closes, length in zip(page["items"], windows, lengths, strict=True):
+            moved = length > 1 and not item["idle_days"]
+            item["change"] = round(closes[length - 1] / closes[length - 2] - 1, 6) if moved else None
+        return page
+
+    def matching(self, table: Table, text: str) -> Flags | None:
+        """The rows with `text` in the name of their account, or of a loan or symbol that they cover."""
+        if not (text := text.strip()):
+            return None
+        loans, columns = self.engine.book.loans, table.columns
+        named, symbols = self.directory.texts["account"].holding(text), self._symbols_like(text)
+        rows = self._loan_ids.holding(text) | symbols[loans.symbol]
+        for symbol, pledging in self._pledgers.items():
+            if symbols[symbol]:
+                rows[pledging] = True
+        found: Flags
+        if "number" in columns and self.engine.rules.margin.scope == "loan":
+            found = named[columns["account"]] | rows[loans.number.searchsorted(columns["number"])]
+        else:
+            named[loans.account[rows]] = True
+            found = named[columns["account"]]
+        return found
+
+    def _symbols_like(self, text: str) -> Flags:
+        texts = self.directory.texts["symbol"]
+        return texts.holding(text) | texts.holding(canonical_symbol(text) or text)
+
+
+class Indexes:
+    """The index of the latest snapshot. It goes when the daemon lets that snapshot go."""
+
+    def __init__(self) -> None:
+        self._kept: WeakKeyDictionary[Engine, Index] = WeakKeyDictionary()
+        self._directory: Directory | None = None
+        self._lock = threading.Lock()
+
+    def of(self, engine: Engine) -> Index:
+        with self._lock:
+            if (index := self._kept.get(engine)) is None:
+                self._kept.clear()
+                book = engine.book
+                if self._directory is None or not self._directory.covers(book.accounts, book.symbols):
+                    self._directory = Directory(book.accounts, book.symbols)
+                # A copy, or the value would keep its own key alive.
+                index = self._kept[engine] = Index(copy.copy(engine), self._directory)
+            return index

@@ -1,0 +1,138 @@
+"""What the API accepts. An unknown field is an error, since a misspelt filter would give a wrong list."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, WithJsonSchema, model_validator
+
+from monitor import limits
+from monitor.book.events import EVENT_TYPES
+from monitor.desk.shapes import State
+from monitor.errors import InputError
+from monitor.market.symbols import canonical_symbol
+
+# No name holds a NUL, and PostgreSQL cannot be asked about one.
+NO_NUL = r"^[^\x00]*$"
+Name = Annotated[str, Field(min_length=1, max_length=limits.ID_LENGTH, pattern=NO_NUL)]
+Symbol = Annotated[str, Field(min_length=1, max_length=limits.SYMBOL_LENGTH, pattern=NO_NUL)]
+Seq = Annotated[int, Field(ge=0, le=2**53)]
+Percent = Annotated[float, Field(gt=-100, le=1000, strict=True)]
+Order = Literal["asc", "desc"]
+
+
+class BadField(InputError):
+    """A request that is well formed and cannot be answered."""
+
+    def __init__(self, field: str, message: str, status: int = 422) -> None:
+        super().__init__(f"{field}: {message}")
+        self.field, self.message, self.status = field, message, status
+
+
+def _known_type(name: str) -> str:
+    if name not in EVENT_TYPES:
+        raise ValueError(f"must be one of {', '.join(EVENT_TYPES)}")
+    return name
+
+
+EventType = Annotated[
+    str, AfterValidator(_known_type), WithJsonSchema({"type": "string", "enum": list(EVENT_TYPES)})
+]
+
+
+class Question(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Paging(Question):
+    offset: int = Field(0, ge=0, le=10**9)
+    limit: int = Field(50, ge=1, le=1000)
+
+
+class Search(Question):
+    q: str = Field(
+        "", max_length=limits.ID_LENGTH, pattern=NO_NUL, description="Part of a name, in either case."
+    )
+
+
+class AccountsQuestion(Search, Paging):
+    state: list[State] = []
+    sort: Literal[
+        "cushion", "account", "state", "loans", "collateral", "debt", "ratio", "required_ratio",
+        "remaining_margin", "top_up",
+    ] = "cushion"  # fmt: skip
+    order: Order = "asc"
+
+
+class CallsFilter(Search):
+    state: list[Literal["called", "deferred"]] = []
+    sort: Literal[
+        "shortfall", "top_up", "due", "called", "account", "symbol", "state", "debt", "ratio",
+        "required_ratio",
+    ] = "shortfall"  # fmt: skip
+    order: Order = "desc"
+
+
+class CallsQuestion(CallsFilter, Paging):
+    pass
+
+
+class SymbolsQuestion(Search, Paging):
+    sort: Literal["debt", "symbol", "loans", "called_loans", "value", "pledged", "idle_days"] = "debt"
+    order: Order = "desc"
+
+
+class ById(Question):
+    id: Name
+
+
+class PagedById(ById, Paging):
+    pass
+
+
+class TimelineQuestion(Question):
+    account: Name
+    loan: Name | None = Field(None, description="Only this loan of the account.")
+    days: int = Field(250, ge=1, le=750, description="The latest trading days.")
+
+
+class EventsQuestion(Question):
+    after: Seq = 0
+    before: Seq | None = None
+    order: Order = "asc"
+    limit: int = Field(100, ge=1, le=1000)
+    account: Name | None = None
+    type: list[EventType] = Field([], max_length=50)
+    language: Literal["en", "zh"] | None = None
+
+
+class QuoteQuestion(Question):
+    symbol: Symbol
+    shares: int = Field(1000, ge=1, le=limits.SHARES)
+    term: int = Field(30, ge=1, le=limits.TERM_DAYS, description="In trading days.")
+    cash: float | None = Field(None, ge=0, le=limits.AMOUNT, description="The deposit.")
+    initial_margin: float | None = Field(
+        None, ge=0, le=limits.RATIO, description="In place of `cash`: its share of the loan. 0.5 by default."
+    )
+    price: float | None = Field(None, gt=0, le=limits.PRICE, description="By default the last close.")
+
+
+class Shock(Question):
+    market_percent: Percent = Field(0, description="-10 is a fall of 10% in every price.")
+    symbols_percent: dict[Symbol, Percent] = Field({}, description="These replace the market's move.")
+    keep_suspended: bool = Field(
+        False, strict=True, description="A suspended symbol that is not named has no close."
+    )
+    confirm: bool = Field(False, strict=True, description="Prices held as anomalies count as confirmed.")
+
+    @model_validator(mode="after")
+    def _one_move_a_symbol(self) -> Self:
+        moves: dict[str, float] = {}
+        for written, percent in self.symbols_percent.items():
+            if moves.setdefault(symbol := canonical_symbol(written), percent) != percent:
+                raise ValueError(f"symbols_percent: {symbol} is given two moves")
+        self.symbols_percent = moves
+        return self
+
+
+class StressPaging(Search, Paging):
+    sort: Literal["top_up", "loss", "account", "symbol", "due", "debt", "ratio", "required_ratio"] = "top_up"
+    order: Order = "desc"

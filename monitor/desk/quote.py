@@ -1,0 +1,63 @@
+"""A loan that has not been made. It is opened by the book's own step, in a book of its own."""
+
+import numpy as np
+
+from monitor import limits
+from monitor.book.book import Book
+from monitor.book.engine import Engine
+from monitor.book.events import InstructionRejected, LoanOpened
+from monitor.book.instructions import Open
+from monitor.book.opening import open_loans
+from monitor.book.today import Today
+from monitor.desk import shapes
+from monitor.desk.loans import explain, loan_records
+from monitor.desk.questions import BadField, QuoteQuestion
+from monitor.desk.standing import with_book
+from monitor.market.days import date_of
+from monitor.market.symbols import canonical_symbol
+
+USUAL_INITIAL_MARGIN = 0.5
+_INITIAL_MARGINS = (np.arange(101) / 100).tolist()
+
+
+def quote(engine: Engine, question: QuoteQuestion) -> shapes.Quote:
+    name, market = canonical_symbol(question.symbol), engine.market
+    if (symbol := market.priced(name)) is None:
+        raise BadField("symbol", f"{name} has no prices")
+    if question.cash is not None and question.initial_margin is not None:
+        raise BadField("cash", "give cash or initial_margin, not both")
+    price = question.price or float(market.board["price"][symbol])
+    lent = price * question.shares
+    margin = USUAL_INITIAL_MARGIN if question.initial_margin is None else question.initial_margin
+    cash = min(margin * lent, limits.AMOUNT) if question.cash is None else question.cash
+
+    book = Book(engine.rules.interest, engine.book.symbols)
+    book.day, book.tick = market.days[-1], engine.book.tick
+    date = date_of(book.day)
+    today = Today(book, market, engine.policy, engine.rules, engine.recorder(book.day), book.day)
+    # Every shard quotes, whichever would hold the account.
+    today.rules = engine.rules.changed(shard={"index": 0, "count": 1})
+    # The loan that was asked about, and one for each whole per cent of deposit, rounded up to the cent.
+    deposits = [cash, *(np.ceil(each * lent * 100 - 1e-6) / 100 for each in _INITIAL_MARGINS)]
+    terms = {"symbol": name, "shares": question.shares, "term": question.term, "price": price}
+    requests = [
+        Open(id=str(place), date=date, loan=str(place), account=str(place), cash=float(deposit), **terms)  # type: ignore[arg-type]
+        for place, deposit in enumerate(deposits)
+    ]
+    open_loans(today, requests)
+    events = today.events.take()
+    if isinstance(events[0], InstructionRejected):
+        field, _, reason = events[0].reason.partition(": ")
+        raise BadField(field, reason)
+
+    adequate, *others = (event.adequate for event in events if isinstance(event, LoanOpened))
+    trial, first = with_book(engine, book), np.array([0])
+    [record] = loan_records(trial, trial.value(first), first)
+    return shapes.Quote(
+        date=date,
+        initial_margin=round(record["cash"] / record["debt"], 6),
+        adequate=adequate,
+        least_initial_margin=_INITIAL_MARGINS[others.index(True)] if any(others) else None,
+        loan=shapes.Loan.model_validate(record | {"loan": "", "account": ""}),
+        why=explain(trial, 0),
+    )

@@ -1,0 +1,178 @@
+// Charts as SVG. Series differ in dash, hatch or shape as well as colour.
+
+import { brief, count, finePercent, h, roundPercent, show, svg } from "./dom.js";
+
+const [LEFT, RIGHT, TOP, BOTTOM] = [46, 14, 12, 24];
+const scale = (low, high, from, to) => (value) => from + ((value - low) / (high - low || 1)) * (to - from);
+
+function ticks(low, high, least = 0) {
+  const rough = Math.max((high - low) / 5, least) || 0.01;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = [1, 2, 5, 10].find((each) => each * power >= rough) * power;
+  const first = Math.floor(low / step + 1e-9);
+  const length = Math.max(Math.ceil(high / step - 1e-9) - first, 1) + 1;
+  return Array.from({ length }, (_, place) => (first + place) * step);
+}
+
+// `draw` is given the width and the y scale, and returns its shapes and the x of each item.
+// Pointing at an item, or the arrow keys, put what `read` says of it under the chart.
+function chart({ label, height, levels, format, legend, draw, read, start }) {
+  const [plot, readout] = [h("div"), h("p", { class: "readout" })];
+  const cursor = svg("line", { class: "cursor", y1: TOP, y2: height - BOTTOM });
+  let [places, at, drawnWidth] = [[], start, 0];
+  function point(place) {
+    at = Math.max(0, Math.min(places.length - 1, place));
+    for (const end of ["x1", "x2"]) cursor.setAttribute(end, places[at]);
+    show(readout, read(at));
+  }
+  function onpointermove(event) {
+    const x = event.clientX - plot.getBoundingClientRect().left;
+    const distances = places.map((each) => Math.abs(each - x));
+    point(distances.indexOf(Math.min(...distances)));
+  }
+  function onkeydown(event) {
+    const step = { ArrowLeft: -1, ArrowRight: 1, Home: -Infinity, End: Infinity }[event.key];
+    if (!step) return;
+    event.preventDefault();
+    point(at + step);
+  }
+  const observer = new ResizeObserver(([{ contentRect: { width } }]) => {
+    if (!plot.isConnected) return observer.disconnect();
+    if (width === drawnWidth) return;
+    drawnWidth = width;
+    const y = scale(levels[0], levels.at(-1), height - BOTTOM, TOP);
+    const rules = levels.map((level) => [
+      svg("line", { class: "rule", x1: LEFT, x2: width - RIGHT, y1: y(level), y2: y(level) }),
+      svg("text", { x: LEFT - 6, y: y(level) + 4, "text-anchor": "end" }, format(level)),
+    ]);
+    const below = (x, text) => svg("text", { x, y: height - 7, "text-anchor": "middle" }, text);
+    const drawn = draw(width, y, below);
+    places = drawn.places;
+    requestAnimationFrame(() => {
+      show(plot, svg("svg", { width, height, "aria-hidden": "true" }, rules, drawn.shapes, cursor));
+      point(at);
+    });
+  });
+  observer.observe(plot);
+  plot.style.height = `${height}px`;
+  const keys = legend.map(([sample, text]) => h("span", null, svg("svg", { width: 20, height: 12 }, sample), text));
+  const attributes = { class: "chart", tabindex: 0, "aria-label": label, onpointermove, onkeydown };
+  return h("figure", attributes, h("figcaption", null, keys), plot, readout);
+}
+
+const stroke = (kind) => svg("path", { class: kind, d: "M0 6H20" });
+const swatch = (kind) => svg("rect", { class: kind, x: 4, y: 0.5, width: 11, height: 11 });
+
+// A missing value breaks the line.
+function line(kind, xs, ys, y, stepped) {
+  const moves = ys.map((value, place) => {
+    if (value == null) return "";
+    if (ys[place - 1] == null) return `M${xs[place]} ${y(value)}h0`;
+    return stepped ? `H${xs[place]}V${y(value)}` : `L${xs[place]} ${y(value)}`;
+  });
+  return svg("path", { class: kind, d: moves.join("") });
+}
+
+export function spreadChart(bands, unit) {
+  const totals = bands.map((band) => band.ok + band.near + band.called);
+  const hatch = svg("pattern", { id: "hatch", width: 4, height: 4, patternUnits: "userSpaceOnUse", patternTransform: "rotate(45)" },
+    svg("rect", { class: "hatch", width: 2, height: 4 }));
+  const span = ({ low, high }) =>
+    low == null ? `Under ${roundPercent(high)}` : `${roundPercent(low)} ${high == null ? "and over" : `to ${roundPercent(high)}`}`;
+  return chart({
+    label: `The number of ${unit} at each ratio`,
+    height: 210,
+    levels: ticks(0, Math.max(...totals, 1), 1),
+    format: brief,
+    legend: [[swatch("bar-called"), "Called"], [swatch("bar-near"), "Warning, breach or held"], [swatch("bar-ok"), "OK"]],
+    start: totals.indexOf(Math.max(...totals)),
+    read: (at) => `${span(bands[at])}: ${count(totals[at])} ${unit}, ${count(bands[at].called)} called, debt ${brief(bands[at].debt)}`,
+    draw(width, y, below) {
+      const x = scale(0, bands.length, LEFT, width - RIGHT);
+      const bars = bands.map((band, place) => {
+        let base = 0;
+        return ["called", "near", "ok"].filter((kind) => band[kind]).map((kind) => {
+          const height = Math.max(y(0) - y(band[kind]), 1);
+          base += height;
+          return svg("rect", { class: `bar-${kind}`, x: x(place) + 1.5, y: y(0) - base, width: Math.max(x(1) - x(0) - 3, 1), height });
+        });
+      });
+      const labels = bands.map((band, place) => place % 4 === 1 && below(x(place), roundPercent(band.low) + (band.high ? "" : "+")));
+      return { shapes: [hatch, bars, labels], places: bands.map((_, place) => x(place + 0.5)) };
+    },
+  });
+}
+
+const MARKS = {
+  margin_warning: ["Warning", "M0 -5L5 4H-5Z"],
+  margin_call: ["Call", "M-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0 -9 0"],
+  call_cured: ["Cured", "M0 -5.5L5.5 0L0 5.5L-5.5 0Z"],
+  liquidation: ["Sale", "M-4 -4L4 4M-4 4L4 -4"],
+};
+const mark = (kind, x, y) => svg("path", { class: `mark ${kind}`, d: MARKS[kind][1], transform: `translate(${x} ${y})` });
+
+export function ratioChart(points) {
+  const [ratios, required] = ["ratio", "required_ratio"].map((key) => points.map((point) => point[key]));
+  const known = [...ratios, ...required].filter((value) => value != null);
+  if (!known.length) return h("p", { class: "empty" }, "Nothing was owed in this period.");
+  const seen = Object.keys(MARKS).filter((kind) => points.some((point) => point.marks.includes(kind)));
+  return chart({
+    label: "The ratio against the required ratio, by day",
+    height: 250,
+    levels: ticks(Math.min(...known) - 0.01, Math.max(...known) + 0.01),
+    format: roundPercent,
+    legend: [[stroke("main"), "Ratio"], [stroke("limit"), "Required"], ...seen.map((kind) => [mark(kind, 10, 6), MARKS[kind][0]])],
+    start: points.length - 1,
+    read: (at) =>
+      [`${points[at].date}: ${finePercent(ratios[at])} against ${finePercent(required[at])} required`,
+        ...points[at].marks.map((kind) => MARKS[kind][0])].join(" · "),
+    draw(width, y, below) {
+      const x = scale(0, points.length - 1, LEFT + 8, width - RIGHT - 24);
+      const places = points.map((_, place) => x(place));
+      const every = Math.ceil(points.length / (width / 120));
+      const labels = points.map((point, place) => (points.length - 1 - place) % every === 0 && below(x(place), point.date));
+      const marks = points.map((point, place) => point.ratio != null && point.marks.map((kind) => mark(kind, x(place), y(point.ratio))));
+      return { shapes: [line("limit", places, required, y, true), line("main", places, ratios, y), marks, labels], places };
+    },
+  });
+}
+
+export function cpnrChart({ curve, target_cpnr: target }, inForce) {
+  const [ratios, cpnr, calls] = ["ratio", "cpnr", "call_probability"].map((key) => curve.map((point) => point[key]));
+  const distances = ratios.map((ratio) => Math.abs(ratio - inForce));
+  const unseen = cpnr.includes(null);
+  return chart({
+    label: "CPNR and the chance of a call at each ratio",
+    height: 230,
+    levels: ticks(0, Math.max(target * 2, ...cpnr, ...calls)),
+    format: roundPercent,
+    legend: [
+      [stroke("main"), "CPNR: a loss, given a call"],
+      [stroke("second"), "Chance of a call"],
+      [stroke("limit"), `Target ${roundPercent(target)}`],
+      ...(unseen ? [[swatch("unseen"), "No call foreseen"]] : []),
+    ],
+    start: distances.indexOf(Math.min(...distances)),
+    read: (at) => `At ${roundPercent(ratios[at])}: CPNR ${finePercent(cpnr[at])}, chance of a call ${finePercent(calls[at])}`,
+    draw(width, y, below) {
+      const [low, high] = [Math.min(ratios[0], inForce), Math.max(ratios.at(-1), inForce)];
+      const x = scale(low, high, LEFT + 8, width - RIGHT - 8);
+      const places = ratios.map(x);
+      const half = (x(low + 0.01) - x(low)) / 2;
+      const shade = places.map((at, place) =>
+        cpnr[place] == null && svg("rect", { class: "unseen", x: at - half, y: TOP, width: 2 * half, height: y(0) - TOP }));
+      const onRight = x(inForce) > width / 2;
+      const shapes = [
+        shade,
+        line("limit", [LEFT, width - RIGHT], [target, target], y),
+        line("second", places, calls, y),
+        line("main", places, cpnr, y),
+        svg("path", { class: "chosen", d: `M${x(inForce)} ${TOP}V${y(0)}` }),
+        svg("text", { class: "strong", x: x(inForce) + (onRight ? -6 : 6), y: TOP + 13, "text-anchor": onRight ? "end" : "start" },
+          `Required ${roundPercent(inForce)}`),
+        ticks(low, high).filter((each) => each > low - 1e-9 && each < high + 1e-9).map((each) => below(x(each), roundPercent(each))),
+      ];
+      return { shapes, places };
+    },
+  });
+}

@@ -1,0 +1,181 @@
+"""What a shock would do: the real cycle, run on a fork of the book with shocked closes."""
+
+import copy
+import heapq
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from monitor.book.book import NEVER, NO_SYMBOL
+from monitor.book.day import Day
+from monitor.book.engine import Engine
+from monitor.book.events import Event, Liquidation
+from monitor.book.money import to_cents, whole
+from monitor.desk import shapes, standing
+from monitor.desk.index import Index
+from monitor.desk.questions import BadField, Shock, StressPaging
+from monitor.desk.standing import Columns
+from monitor.desk.table import Table
+from monitor.market.closes import Closes
+from monitor.market.days import date_of
+from monitor.market.history import to_tick
+from monitor.model.policy import Ints
+
+# The book is worked in parts that take about this long, so that a stress is quick to give way.
+PART_SECONDS = 0.04
+FEWEST_LOANS, MOST_LOANS = 50, 20_000
+_LARGEST_LOSSES = 20
+
+
+@dataclass
+class Outcome:
+    """Money is in whole cents, so that no total depends on how the book was cut into parts."""
+
+    shock: Shock
+    closes: Closes
+    totals: Counter[str] = field(default_factory=Counter)
+    losses: list[tuple[int, str]] = field(default_factory=list)
+    calls: Table = field(init=False)
+
+
+def shocked_closes(engine: Engine, shock: Shock) -> Closes:
+    board, tick = engine.market.board, engine.rules.market.tick
+    percent, trades = np.full(len(board), float(shock.market_percent)), board["price"] > 0
+    if shock.keep_suspended:
+        trades &= board["idle_days"] == 0
+    for name, move in shock.symbols_percent.items():
+        if (symbol := engine.market.priced(name)) is None:
+            raise BadField("symbols_percent", f"{name} has no prices")
+        percent[symbol], trades[symbol] = move, True
+    price = board["price"][trades]
+    close = price * (1 + percent[trades] / 100)
+    # Adjusted prices are finer than the tick, and rounding them would be a shock of its own.
+    on_tick = np.abs(to_tick(price, tick) - price) <= 1e-9 * price
+    close = np.where(on_tick, np.maximum(to_tick(close, tick), tick), np.maximum(np.round(close, 8), 1e-8))
+    return Closes.of(engine.book.symbols.of(np.flatnonzero(trades)), close)
+
+
+def run_stress(index: Index, shock: Shock, progress: Callable[[int, int], None]) -> Outcome:
+    """`progress` is told the loans done and in all between steps. It may wait, or raise to give up."""
+    engine, count = index.engine, len(index.engine.book.loans)
+    if not engine.market.days:
+        raise BadField("market_percent", "there are no prices to shock yet", 409)
+    outcome = Outcome(shock, shocked_closes(engine, shock))
+    symbols = engine.book.symbols.numbers(outcome.closes.symbols)
+    calls: list[Columns] = []
+    done, size = 0, 4 * FEWEST_LOANS
+    while not calls or done < count:
+        started, rows = time.thread_time(), index.by_account.part(done, size)
+        fork = _fork_of(engine, rows, shock)
+        closes = outcome.closes.take(np.isin(symbols, _symbols_held(fork), kind="table"))
+        calls.append(_run_part(fork, closes, outcome, lambda done=done: progress(done, count)))  # type: ignore[misc]
+        done += len(rows)
+        scale = min(PART_SECONDS / max(time.thread_time() - started, 1e-4), 2)
+        size = int(np.clip(size * scale, FEWEST_LOANS, MOST_LOANS))
+    outcome.calls = Table(standing.joined(calls), index.directory)
+    return outcome
+
+
+def _fork_of(engine: Engine, rows: Ints, shock: Shock) -> Engine:
+    book = copy.copy(engine.book)
+    book.loans, book.ended_ids, book.foreign_ids = book.loans.take(np.sort(rows)), {}, set()
+    fork = standing.with_book(engine, book).fork()
+    if shock.confirm:
+        fork.rules = fork.rules.changed(market={"hold_anomalies": False})
+        fork.book.loans.held_symbol[:] = NO_SYMBOL
+    return fork
+
+
+def _symbols_held(engine: Engine) -> Ints:
+    loans = engine.book.loans
+    pledged = engine.book.symbols.numbers(
+        name for row in loans.pledging_rows() for name, _ in loans.pledges[row]
+    )
+    return np.concatenate([loans.symbol, pledged])
+
+
+def _run_part(fork: Engine, closes: Closes, outcome: Outcome, pause: Callable[[], None]) -> Columns:
+    """Add some accounts' part to the outcome, and return their new calls."""
+    book, loans, totals = fork.book, fork.book.loans, outcome.totals
+    lost: Counter[tuple[str, str]] = Counter()
+
+    def count(events: list[Event], when: str) -> None:
+        for event in events:
+            totals[f"{when} {event.type}"] += 1
+            if isinstance(event, Liquidation):
+                totals[f"{when} proceeds"] += to_cents(event.shares * event.price)
+                if event.result < 0:
+                    totals[f"{when} loss"] += (cents := to_cents(-event.result))
+                    lost[event.account or "", event.loan or ""] += cents
+
+    pause()
+    # The stages after the second only refit ratios, for the day after.
+    stages = fork.stages(Day(date_of(standing.next_day(fork)), closes))
+    count(next(stages), "at_close")
+    rows = loans.open_rows()
+    rows = rows[np.argsort(loans.account[rows], kind="stable")]
+    calls = standing.call_columns(fork, rows[loans.called_day[rows] == book.day])
+    pause()
+    count(next(stages), "at_close")
+    value = fork.value()
+    totals["collateral"] += int(whole(value.assets).sum())
+    totals["debt"] += int(whole(value.debt).sum())
+    totals["deferred"] += int(value.units.any(loans.deferred[value.rows] > 0).sum())
+    totals["held"] += int(np.count_nonzero(loans.held_symbol[value.rows] != NO_SYMBOL))
+
+    for days_left in range(1 + fork.rules.liquidation.grace_days, -1, -1):
+        loans.keep((loans.called_day != NEVER) & (loans.ended_day == NEVER))
+        if not (days_left and len(loans)):
+            break
+        for events in islice(fork.stages(Day(date_of(standing.next_day(fork)), closes)), 2):
+            count(events, "later")
+            pause()
+    value = fork.value()
+    totals["unsold"] += len(value.units)
+    totals["uncovered"] += int(np.maximum(whole(value.units.total(value.debt - value.assets)), 0).sum())
+
+    by_account: Counter[str] = Counter()
+    for (account, _), cents in lost.items():
+        by_account[account] += cents
+    ranked = [*outcome.losses, *((-cents, account) for account, cents in by_account.items())]
+    outcome.losses = heapq.nsmallest(_LARGEST_LOSSES, ranked)
+    units = zip(book.accounts.of(calls["account"]), calls["loan"].tolist(), strict=True)
+    loss = [by_account[account] if loan is None else lost[account, loan] for account, loan in units]
+    return calls | {"loss": np.array(loss, np.float64)}
+
+
+def report(index: Index, outcome: Outcome, paging: StressPaging) -> shapes.Stress:
+    totals, calls = outcome.totals, outcome.calls
+    at_close, later = (
+        shapes.Sales(
+            sales=totals[f"{when} liquidation"],
+            proceeds=totals[f"{when} proceeds"] / 100,
+            loss=totals[f"{when} loss"] / 100,
+        )
+        for when in ("at_close", "later")
+    )
+    date = date_of(standing.next_day(index.engine))
+    places = calls.select(paging.sort, paging.order, index.matching(calls, paging.q))
+    return shapes.Stress(
+        date=date,
+        new_calls=len(calls),
+        top_up=calls.columns["top_up"].sum() / 100,
+        warnings=totals["at_close margin_warning"],
+        cured=totals["at_close call_cured"],
+        deferred=totals["deferred"],
+        held_loans=totals["held"],
+        ratio_before=index.summary.ratio,
+        ratio_after=standing.ratio_of(totals["collateral"], totals["debt"]),
+        at_close=at_close,
+        later=later,
+        unsold=totals["unsold"],
+        unsold_uncovered=totals["uncovered"] / 100,
+        loss=(totals["at_close loss"] + totals["later loss"]) / 100,
+        losses=[shapes.Loss(account=account, loss=-cents / 100) for cents, account in outcome.losses],
+        calls=shapes.Page[shapes.StressedCall](**index.page(calls, places, paging) | {"date": date}),
+        closes=dict(zip(outcome.closes.symbols, outcome.closes.close.tolist(), strict=True)),
+    )
