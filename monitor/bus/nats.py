@@ -16,6 +16,8 @@ QUEUE_SECONDS = 30 * 86_400
 SYNC_INTERVAL = "1s"
 # Longer than any day takes to close, so that inputs held meanwhile are not sent again out of order.
 ACK_WAIT = "5m"
+# The broker holds this many in memory for each subscription that is not reading, and each may be a megabyte.
+_IN_FLIGHT = 128
 _QUEUE = "$MQTT_msgs"
 
 
@@ -49,7 +51,7 @@ jetstream {{
 mqtt {{
   listen: {quoted(mqtt_listen)}
   ack_wait: {quoted(ACK_WAIT)}
-  max_ack_pending: 1024
+  max_ack_pending: {_IN_FLIGHT}
 }}
 """
 

@@ -5,7 +5,6 @@ import contextlib
 import datetime as dt
 import logging
 import re
-import threading
 import time
 from collections.abc import Callable, Sequence
 from urllib.parse import unquote
@@ -28,33 +27,13 @@ LONGEST_HOLD_SECONDS = 120.0
 _WORD = re.compile(r"[^\W_]+")
 
 
-class _Complaints(logging.Handler):
-    """Keeps each thread's last warning from apprise, whose own log may quote a URL with its secrets."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self._last: dict[int | None, str] = {}
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._last[record.thread] = record.getMessage()
-
-    def take(self, url: str) -> str:
-        """With every word of the URL but its scheme blanked out."""
-        hidden = set(_WORD.findall(f"{url} {unquote(url)}".lower())[1:])
-        text = self._last.pop(threading.get_ident(), "no reason given")
-        return _WORD.sub(lambda word: "***" if word[0].lower() in hidden else word[0], text)[:300]
-
-
-_complaints = _Complaints()
-
-
 class Target:
     """One notify URL. `name` is safe to log. `identity` stays the same when a password changes."""
 
     def __init__(self, url: str, number: int) -> None:
+        # apprise's own log may quote the URL with its secrets.
         logging.getLogger("apprise").propagate = False
-        logging.getLogger("apprise").addHandler(_complaints)
-        self._url = url
+        self._secret_words = set(_WORD.findall(f"{url} {unquote(url)}".lower())[1:])
         self._apprise = apprise.Apprise(asset=apprise.AppriseAsset(app_id="margin-monitor", async_mode=False))
         service = apprise.Apprise.instantiate(url, asset=self._apprise.asset)
         if service is None or not self._apprise.add(service):
@@ -79,9 +58,14 @@ class Target:
         log.info("notice delivered", target=self.name, events=digest.counts.total())
 
     def _send(self, subject: str, body: str) -> str | None:
-        """Why it failed, if it did."""
-        sent = self._apprise.notify(body, subject, body_format=apprise.NotifyFormat.TEXT)
-        return None if sent else _complaints.take(self._url)
+        """Why it failed, if it did, with the words of the URL blanked out."""
+        with self._apprise.notify(body, subject, body_format=apprise.NotifyFormat.TEXT) as result:
+            if result:
+                return None
+            reason = "; ".join(entry.message for entry in result.logs()) or "no reason given"
+        return _WORD.sub(lambda word: "***" if word[0].lower() in self._secret_words else word[0], reason)[
+            :300
+        ]
 
 
 class _Collection:

@@ -19,11 +19,14 @@ def at(broker, **keys):
     return BrokerSettings(url=broker.url, **keys)
 
 
-async def take(connection, count):
+async def take(connection, count, ack=False):
     deliveries = []
     async with asyncio.timeout(60):
         while len(deliveries) < count:
-            deliveries += await connection.receive(count - len(deliveries))
+            for delivery in await connection.receive(count - len(deliveries)):
+                deliveries.append(delivery)
+                if ack:
+                    connection.ack(delivery)
     return deliveries
 
 

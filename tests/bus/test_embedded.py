@@ -53,7 +53,9 @@ async def test_it_is_restarted_after_kill_9_and_has_lost_nothing(embedded):
     await queue_for_daemon(embedded, MESSAGES)
     killed = embedded.pid
     os.kill(killed, signal.SIGKILL)
-    received = await stay_connected(lambda: daemon_on(embedded), lambda daemon: take(daemon, len(MESSAGES)))
+    received = await stay_connected(
+        lambda: daemon_on(embedded), lambda daemon: take(daemon, len(MESSAGES), ack=True)
+    )
     assert [(each.topic, each.payload) for each in received] == MESSAGES
     assert embedded.pid != killed
 
@@ -65,7 +67,7 @@ async def test_a_later_run_has_the_same_port_and_the_messages(tmp_path):
     assert is_gone(first.pid)
     async with EmbeddedBroker(folder, DEFAULT) as second, daemon_on(second) as daemon:
         assert second.url == first.url
-        assert len(await take(daemon, len(MESSAGES))) == len(MESSAGES)
+        assert len(await take(daemon, len(MESSAGES), ack=True)) == len(MESSAGES)
     assert [path.name for path in tmp_path.iterdir()] == [folder.name]
 
 

@@ -5,7 +5,9 @@ import contextlib
 import dataclasses
 import datetime as dt
 import json
+import os
 import sqlite3
+import subprocess
 
 import pytest
 
@@ -30,6 +32,7 @@ from tests.bus.support import (
     take,
     until,
 )
+from tests.commands import COMMAND
 
 
 @pytest.fixture(autouse=True)
@@ -154,7 +157,7 @@ async def test_the_feeders_order_gaps_and_rejections(mosquitto, serve):
     assert (report.days, report.stopped_at, report.closed_through) == (1, mistyped.date, clash.date)
 
 
-async def test_the_feeder_waits_for_every_shard(mosquitto, serve):
+async def test_feed_and_watch_cover_every_shard(mosquitto, serve):
     daemons = [await serve(mosquitto.url, shard={"count": 2, "index": 0})]
     settings = settings_for(daemons[0], shard={"count": 2})
     with pytest.raises(BusError, match=r"no daemon is online .*margin/shard/1/status"):
@@ -163,6 +166,17 @@ async def test_the_feeder_waits_for_every_shard(mosquitto, serve):
     assert (await feed(settings, market())).all_closed
     assert sum(each.type == "margin_call" for daemon in daemons for each in stored_events(daemon)) == 6
     assert await first(2, settings=settings, shard=1, after=0) == stored_events(daemons[1])[:2]
+
+    arguments = ("watch", "--broker", mosquitto.url, "--after", "0", "--type", "margin_call")
+    environment = os.environ | {"MARGIN_SHARD__COUNT": "2"}
+    watch = await asyncio.create_subprocess_exec(
+        *COMMAND, *arguments, stdout=subprocess.PIPE, env=environment
+    )
+    try:
+        loans = {json.loads(await watch.stdout.readline())["loan"] for _ in range(6)}
+    finally:
+        watch.terminate()
+    assert (len(loans), await watch.wait()) == (6, 0)
 
 
 @pytest.mark.parametrize(
