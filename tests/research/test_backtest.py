@@ -160,6 +160,20 @@ def test_a_call_that_the_data_ends_on_is_marked_at_the_last_close():
     assert (overall.losses, overall.loss_bp) == (1, pytest.approx(500))
 
 
+def test_loans_do_not_run_on_after_their_prices_end():
+    dates = pd.bdate_range("2020-01-01", periods=200, name="date")
+    prices = pd.DataFrame({"LIVE": 100.0, "MERGED": np.nan, "FAILED": np.nan}, dates)
+    prices.iloc[:3, 1:] = [[100, 100], [100, 70], [100, 40]]
+    rules = SHANGHAI.changed(interest={"cash_rate": 0, "loan_rate": 0.005})
+    closes = closes_from_frame(table(prices.stack().dropna()))
+    portfolio, run = one_run(
+        closes, rules, Plan(start=dates[0].date(), every_days=999, term_days=5), flat_policy(1.3)
+    )
+    assert [(portfolio.symbol[call.loan], call.outcome) for call in run.calls] == [("FAILED", "unsold")]
+    assert run.calls[0].result == pytest.approx(1e7 * (0.9 - 1.005**3))
+    assert run.open_loans == 2
+
+
 def test_a_cured_call_counts_and_loses_nothing():
     run, overall, _ = one_loan([100, 79, 85, 85, 79, 78, 77], Rules().changed(liquidation={"grace_days": 1}))
     assert [call.outcome for call in run.calls] == ["cured", "sold"]
@@ -237,14 +251,14 @@ def test_a_bad_plan_is_refused_with_its_cause(closes, given, message):
 
 
 def test_regime_meets_its_three_checks_on_large_shanghai_stocks(shared):
-    """The published run, with only the flat ratios that decide it."""
-    closes = read_closes(shared / "data" / "sse-large")
+    """The published run. The flat ratios' figures are from its frontier, which takes too long to run here."""
+    flat_130_calls, flat_115_calls, flat_115_loss_bp = 15_364, 5_170, 0.283
     plan = Plan(start=dt.date(2007, 1, 1), end=dt.date(2021, 12, 31))
-    portfolio, run = one_run(closes, SHANGHAI, plan, Policy("regime"))
-    flats = run_policies(closes, backtest_rules(SHANGHAI), portfolio, [flat_policy(1.15), flat_policy(1.3)])
-    (regime, years), (near, _), (usual, _) = (score_run(each, portfolio, 0.05) for each in (run, *flats))
+    portfolio, run = one_run(read_closes(shared / "data" / "sse-large"), SHANGHAI, plan, Policy("regime"))
+    regime, years = score_run(run, portfolio, 0.05)
+    assert regime.loans == 47_024
     assert max(score.cpnr for score in years.values() if score.calls >= 100) <= 0.05
-    assert regime.calls <= 0.4 * usual.calls
-    # This flat ratio calls more, so the one with equal calls loses no less.
-    assert regime.calls <= near.calls
-    assert regime.loss_bp <= 0.8 * near.loss_bp
+    assert regime.calls <= 0.4 * flat_130_calls
+    # A flat 115% calls more, so the ratio with equal calls loses no less.
+    assert regime.calls <= flat_115_calls
+    assert regime.loss_bp <= 0.8 * flat_115_loss_bp

@@ -89,6 +89,13 @@ class Backtest:
     @property
     def warnings(self) -> list[str]:
         warnings = list(self.portfolio.warnings)
+        recent = len(self.portfolio.dates) - self.rules.market.stale_days
+        if gone := [end.symbol for end in self.portfolio.early_ends if end.day < recent]:
+            some = ", ".join(gone[:5]) + (f" and {len(gone) - 5} more" if gone[5:] else "")
+            warnings.append(
+                f"the prices of {some} end early; loans open then are valued at the last close, "
+                "which misses any loss on a delisting"
+            )
         for result in self.results:
             ratios = result.run.ratios
             if (share := ratios.short_history.sum() / max(ratios.loans.sum(), 1)) >= 0.01:

@@ -188,9 +188,10 @@ def _notes(backtest: Backtest) -> list[str]:
         "A year's loss is in basis points of what was lent in that year.",
         f"Intervals come from {RESAMPLES:,} resamples of the dates in blocks of {BLOCK_DAYS} trading days. "
         "Resampling cannot find a loss that never happened, so it is too sure when losses are few. With "
-        "none, the upper end for CPNR is what could have gone unseen if a day's calls stand or fall together.",
-        "Loans still open at the last close count with the calls they have had, and a call not yet sold is "
-        f"valued at its last price. Open loans and unsold calls: {ends}.",
+        "none, the upper end for CPNR is what could have gone unseen if a day's calls "
+        "stand or fall together.",
+        "Loans still open when their symbol's prices end count with the calls they have had, and a call not "
+        f"yet sold is valued at the last close. Open loans and unsold calls: {ends}.",
         "Each loan is an account of its own, no client meets a call, and sales do not move the price. "
         "Symbols missing from the prices, such as delisted ones, are missing from the losses too.",
     ]

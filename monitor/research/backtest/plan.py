@@ -81,6 +81,14 @@ def backtest_rules(settings: Rules) -> Rules:
     )
 
 
+class EarlyEnd(NamedTuple):
+    """A symbol's last close, where that is before the last day: a merger, a delisting or a suspension."""
+
+    symbol: str
+    day: int
+    price: float
+
+
 @dataclass(frozen=True)
 class Portfolio:
     """The loans that every policy is given, in order of opening. `opened` is a place in `dates`."""
@@ -92,6 +100,7 @@ class Portfolio:
     shares: Ints
     cash: Floats
     term_days: int
+    early_ends: list[EarlyEnd]
     warnings: list[str]
 
     @property
@@ -115,13 +124,18 @@ def build_portfolio(closes: pd.DataFrame, rules: Rules, plan: Plan) -> Portfolio
             f"{plan.start or 'the start'} to {plan.end or 'the end'}"
         )
     opened = pd.DatetimeIndex(dates).get_indexer(pd.DatetimeIndex(closes["date"]))
+    traded = (opened >= 0) & (closes["close"] > 0).to_numpy()
     # A loan opened at the last close would never be watched.
-    chosen = (opened >= 0) & (opened < len(dates) - 1) & (opened % plan.every_days == 0)
-    chosen &= (closes["close"] > 0).to_numpy()
+    chosen = traded & (opened < len(dates) - 1) & (opened % plan.every_days == 0)
     if not chosen.any():
         raise InputError(f"no symbol traded on any opening day from {dates[0]} to {dates[-1]}")
     price = closes["close"].to_numpy(np.float64)[chosen]
     shares = np.clip(np.rint(AMOUNT_LENT / price), 1, limits.SHARES).astype(np.int64)
     cash = np.round(plan.initial_margin * shares * price, 2)
     symbols = closes["symbol"][chosen].tolist()
-    return Portfolio(dates, opened[chosen], symbols, price, shares, cash, plan.term_days, schedule.warnings)
+    last = closes[traded].assign(day=opened[traded]).drop_duplicates("symbol", keep="last")
+    last = last[last["day"] < len(dates) - 1]
+    ends = list(map(EarlyEnd, last["symbol"], last["day"], last["close"]))
+    return Portfolio(
+        dates, opened[chosen], symbols, price, shares, cash, plan.term_days, ends, schedule.warnings
+    )

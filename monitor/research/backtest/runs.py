@@ -10,7 +10,7 @@ import pandas as pd
 from monitor.book.book import NEVER, Loans
 from monitor.book.engine import Engine
 from monitor.book.events import CallCured, Event, InstructionRejected, Liquidation, MarginCall
-from monitor.book.instructions import Open
+from monitor.book.instructions import Open, Settle
 from monitor.errors import InputError
 from monitor.files.days import Inputs
 from monitor.model.policy import Floats, Reason
@@ -22,7 +22,7 @@ RISE_DAYS = 30
 
 @dataclass(slots=True)
 class Call:
-    """Days are places in the portfolio's dates. An `unsold` call's result is its mark at the last close."""
+    """Days are places in the portfolio's dates. An `unsold` call's result is its value at the last close."""
 
     loan: int
     day: int
@@ -48,7 +48,7 @@ class Run:
     policy: Policy
     calls: list[Call]
     ratios: RatioDays
-    open_loans: int
+    open_loans: int  # when their prices ended
 
 
 def run_policies(
@@ -81,12 +81,18 @@ def run_policies(
             for loan in range(starts[index], starts[index + 1])
             for which, policy in enumerate(policies)
         ]
-        calls.note(index, engine.close_day(replace(day, instructions=opens)))
+        # Left open once their prices end, loans would accrue for years and show losses that nobody made.
+        settlements = [
+            Settle(id=end.symbol, date=day.date, symbol=end.symbol, price=end.price)
+            for end in portfolio.early_ends
+            if end.day == index - 1
+        ]
+        calls.note(index, engine.close_day(replace(day, instructions=[*opens, *settlements])))
         ratios.note(index, engine.book.loans)
 
-    open_loans = calls.mark_unsold(engine)
+    calls.note_open_loans(engine)
     return [
-        Run(policy, calls.by_policy[which], ratios.of(which), open_loans[which])
+        Run(policy, calls.by_policy[which], ratios.of(which), calls.open_loans[which])
         for which, policy in enumerate(policies)
     ]
 
@@ -94,14 +100,17 @@ def run_policies(
 class _Calls:
     def __init__(self, policies: int) -> None:
         self.by_policy: list[list[Call]] = [[] for _ in range(policies)]
+        self.open_loans = [0] * policies
         self._latest: dict[str | None, Call] = {}
 
     def note(self, day: int, events: list[Event]) -> None:
         for event in events:
             if isinstance(event, MarginCall):
-                loan, which = map(int, str(event.account).split("."))
+                loan, which = _loan_and_policy(event.account)
                 self._latest[event.account] = call = Call(loan, day, event.required_ratio)
                 self.by_policy[which].append(call)
+            elif isinstance(event, Liquidation) and event.reason == "delisted":
+                self._leave_open(event.account, event.result)
             elif isinstance(event, Liquidation):
                 call = self._latest[event.account]
                 call.outcome = "part_sold" if event.partial else "sold"
@@ -110,17 +119,24 @@ class _Calls:
                 call = self._latest[event.account]
                 call.outcome, call.ended_day = "cured", day
             elif isinstance(event, InstructionRejected):
-                raise InputError(f"a loan on {event.symbol} could not open on {event.date}: {event.reason}")
+                raise InputError(
+                    f"{event.symbol} on {event.date}: cannot {event.kind} a loan: {event.reason}"
+                )
 
-    def mark_unsold(self, engine: Engine) -> list[int]:
-        """Value the calls that the data ends on; return each policy's count of open loans."""
-        value, loans = engine.value(), engine.book.loans
-        open_loans = [0] * len(self.by_policy)
-        for row, cents in zip(value.rows, value.assets - value.debt, strict=True):
-            open_loans[int(loans.loan[row].split(".")[1])] += 1
-            if loans.called_day[row] != NEVER:
-                self._latest[loans.loan[row]].result = round(float(cents)) / 100
-        return open_loans
+    def note_open_loans(self, engine: Engine) -> None:
+        value = engine.value()
+        for name, cents in zip(engine.book.loans.loan[value.rows], value.assets - value.debt, strict=True):
+            self._leave_open(name, round(float(cents)) / 100)
+
+    def _leave_open(self, name: str | None, result: float) -> None:
+        self.open_loans[_loan_and_policy(name)[1]] += 1
+        if (call := self._latest.get(name)) and call.outcome == "unsold":
+            call.result = result
+
+
+def _loan_and_policy(name: str | None) -> tuple[int, int]:
+    loan, policy = str(name).split(".")
+    return int(loan), int(policy)
 
 
 class _Ratios:
