@@ -1,11 +1,22 @@
 """Logs go to standard error: for people on a terminal, and as JSON anywhere else."""
 
+import contextlib
 import logging
 import sys
 
 import structlog
 
 from monitor.settings import LogSettings
+
+
+class _Logger(structlog.WriteLogger):
+    """A full disk or a closed pipe must not stop the daemon just when it has something to report."""
+
+    def msg(self, message: str) -> None:
+        with contextlib.suppress(OSError):
+            super().msg(message)
+
+    debug = info = warning = error = critical = exception = msg
 
 
 def configure_logs(settings: LogSettings) -> None:
@@ -26,7 +37,7 @@ def configure_logs(settings: LogSettings) -> None:
     structlog.configure(
         processors=[*common, renderer],
         wrapper_class=structlog.make_filtering_bound_logger(settings.level),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=lambda *_: _Logger(sys.stderr),
     )
     libraries = logging.StreamHandler(sys.stderr)
     libraries.setFormatter(structlog.stdlib.ProcessorFormatter(processor=renderer, foreign_pre_chain=common))

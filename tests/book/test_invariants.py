@@ -51,7 +51,9 @@ def test_all_of_shanghai_from_2007_to_2021_runs_clean_and_conserves_everything(s
     events = audited(replay)
     assert replay.warnings == []
     assert of_type(events, "instruction_rejected") == []
-    assert len(of_type(events, "day_closed")) == 3648
+    assert (
+        len(of_type(events, "day_closed")) == closes["date"][closes["date"].between("2007", "2022")].nunique()
+    )
     for kind in ("margin_call", "liquidation", "liquidation_deferred", "corporate_action"):
         assert len(of_type(events, kind)) > 10
 
