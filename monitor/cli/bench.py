@@ -1,0 +1,64 @@
+"""`bench`."""
+
+from typing import Annotated
+
+import typer
+
+from monitor.cli import options
+from monitor.cli.options import settings_from
+from monitor.cli.progress import progress_bar
+from monitor.errors import InputError
+
+SIZES = (10_000, 100_000, 1_000_000)
+POLICIES, PARTS = ("markov", "regime", "fixed"), ("live", "replay")
+
+
+def bench(
+    loans: Annotated[
+        list[int] | None,
+        typer.Option(min=100, help="A size; may be repeated. By default 10,000 to 1,000,000."),
+    ] = None,
+    policy: Annotated[
+        list[str] | None, typer.Option(help="May be repeated. By default markov and regime.")
+    ] = None,
+    only: Annotated[str | None, typer.Option(metavar="PART", help="live or replay.")] = None,
+    symbols: Annotated[int, typer.Option(min=2, help="Symbols in the market.")] = 5_000,
+    history: Annotated[int, typer.Option(min=2, metavar="DAYS", help="Days of history.")] = 800,
+    mosquitto: Annotated[bool, typer.Option("--mosquitto", help="Start a Mosquitto as the broker.")] = False,
+    seed: Annotated[int, typer.Option(min=0)] = 1,
+    as_json: options.Json = False,
+    config: options.Config = None,
+) -> None:
+    """Time a seeded book's worst day and its replay, under default settings. All sizes take some minutes."""
+    import json
+
+    from rich.console import Console
+
+    from monitor.trials.bench.book import Shape
+    from monitor.trials.bench.suite import run_suite, tables
+
+    if config is not None:
+        settings_from(config)
+        options.warn(["the benchmark runs under the default settings, so that its figures can be compared"])
+    for name, given, allowed in (
+        ("--policy", policy or [], POLICIES),
+        ("--only", [only] if only else [], PARTS),
+    ):
+        if wrong := set(given) - set(allowed):
+            raise InputError(f"{name}: {min(wrong)} is not one of {', '.join(allowed)}")
+    with progress_bar("Measuring") as progress:
+        shape, parts = Shape(seed, symbols, history), [only] if only else PARTS
+        results = run_suite(shape, loans or SIZES, policy or POLICIES[:2], parts, mosquitto, progress)
+    if as_json:
+        print(json.dumps(results, indent=2))
+        return
+    print("{cores} cores, {system}, Python {python}".format_map(results["machine"]))
+    print(
+        "{symbols:,} symbols with {history_days:,} days of history; {broker} broker, SQLite".format_map(
+            results
+        )
+    )
+    console = Console()
+    console.width = max(console.width, 110)
+    for table in tables(results):
+        console.print(table)

@@ -1,0 +1,125 @@
+"""The whole benchmark, and its table."""
+
+import contextlib
+import platform
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.table import Table
+
+from monitor.model.cores import usable_cores
+from monitor.trials.bench import yardsticks
+from monitor.trials.bench.book import Shape
+from monitor.trials.bench.live import measure_live
+from monitor.trials.bench.replay import help_seconds, measure_replay, replay_inputs
+from monitor.trials.mosquitto import Mosquitto
+
+REPLAY_LOANS, REPLAY_DAYS = 100_000, 120
+
+_LIVE = {
+    "open_loans": "Open loans",
+    "calls": "Calls on the day",
+    "events": "Events on the day",
+    "first_call_seconds": "Last close to first call, s",
+    "last_call_seconds": "Last close to last call, s",
+    "whole_day_seconds": "Whole day committed, s",
+    "last_event_seconds": "Last close to last event, s",
+    "peak_megabytes": "Daemon's peak memory, MB",
+    "restart_seconds": "Restart to ready, s",
+    "desk_p95_milliseconds": "Desk, 95th percentile, ms",
+    "desk_slowest_milliseconds": "Desk, slowest, ms",
+    "intake_seconds": "Storing all the opens, s",
+    "take_on_seconds": "Booking them in one day, s",
+    "take_on_megabytes": "Peak memory then, MB",
+    "store_megabytes": "Store, MB",
+    "day_growth_megabytes": "Added by the day, MB",
+}
+_REPLAY = {
+    "loan_days": "Loan-days",
+    "seconds": "Whole process, s",
+    "microseconds_a_loan_day": "µs a loan-day",
+    "peak_megabytes": "Peak memory, MB",
+}
+
+
+def run_suite(
+    shape: Shape,
+    sizes: Sequence[int],
+    policies: Sequence[str],
+    parts: Sequence[str],
+    mosquitto: bool,
+    progress: Callable[[int, int], None],
+) -> dict[str, Any]:
+    """The replays are at each size for 120 days, and at the middle size for ten times the days."""
+    middle = min(max(sizes), REPLAY_LOANS)
+    lives = [(count, policy) for count in sizes for policy in policies if "live" in parts]
+    replays = (
+        sorted({*((count, REPLAY_DAYS) for count in (*sizes, middle)), (middle, 10 * REPLAY_DAYS)})
+        if "replay" in parts
+        else []
+    )
+    results: dict[str, Any] = {
+        "machine": {
+            "cores": usable_cores(),
+            "system": platform.platform(),
+            "python": platform.python_version(),
+        },
+        "seed": shape.seed,
+        "symbols": shape.symbols,
+        "history_days": shape.history_days,
+        "broker": "mosquitto" if mosquitto else "embedded",
+        "help_seconds": help_seconds(),
+        "live": [],
+        "replay": [],
+    }
+    for done, (count, policy) in enumerate(lives):
+        progress(done, len(lives) + len(replays))
+        with tempfile.TemporaryDirectory(prefix="margin-bench-") as folder, contextlib.ExitStack() as stack:
+            broker = stack.enter_context(Mosquitto(Path(folder))).url if mosquitto else None
+            (data_dir := Path(folder, "data")).mkdir()
+            results["live"].append(measure_live(data_dir, shape, count, policy, broker))
+    for done, (count, days) in enumerate(replays, len(lives)):
+        progress(done, len(lives) + len(replays))
+        closes, loans = replay_inputs(shape, count, days)
+        with tempfile.TemporaryDirectory(prefix="margin-bench-") as folder:
+            results["replay"].append(replayed := measure_replay(Path(folder, "replay"), closes, loans))
+        if (count, days) == (middle, REPLAY_DAYS):
+            peer = yardsticks.bt_margin(closes, loans)
+            results["yardsticks"] = {
+                "numpy_microseconds_a_loan_day": yardsticks.bare_numpy(closes, loans),
+                "bt_microseconds_a_loan_day": peer,
+                "replay_times_bt": peer and peer / replayed["microseconds_a_loan_day"],
+            }
+    return results
+
+
+def tables(results: dict[str, Any]) -> list[Table]:
+    others = results.get("yardsticks", {}) | results
+    labels = {
+        "numpy_microseconds_a_loan_day": "Bare numpy L_i, µs a loan-day",
+        "bt_microseconds_a_loan_day": "bt.algos.Margin, µs a loan-day",
+        "replay_times_bt": "Replay's rate over bt's",
+        "help_seconds": "--help, s",
+    }
+    found = [
+        _table("The worst day, live", _LIVE, results["live"], "{loans:,}\n{policy}"),
+        _table("Replay at a fixed ratio", _REPLAY, results["replay"], "{loans:,}\n{days:,} days"),
+        _table("Yardsticks", {key: label for key, label in labels.items() if key in others}, [others], ""),
+    ]
+    return [table for table in found if len(table.columns) > 1]
+
+
+def _table(title: str, labels: dict[str, str], runs: list[dict[str, Any]], heading: str) -> Table:
+    table = Table(title, box=box.SIMPLE_HEAD, pad_edge=False)
+    for run in runs:
+        table.add_column(heading.format_map(run), justify="right", no_wrap=True)
+    for key, label in labels.items():
+        table.add_row(label, *(_figure(run[key]) for run in runs))
+    return table
+
+
+def _figure(value: float | None) -> str:
+    return "not measured" if value is None else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
