@@ -13,6 +13,7 @@ from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.cron import CronTrigger
 
 from monitor.bus.address import Address
+from monitor.bus.client import first_error
 from monitor.bus.embedded import EmbeddedBroker
 from monitor.desk.view import View
 from monitor.market.calendars import Calendar
@@ -22,11 +23,12 @@ from monitor.service.ledger import Ledger
 from monitor.service.session import Session
 from monitor.settings import BrokerSettings, Settings
 from monitor.store import events
-from monitor.store.database import Store, StoreError, StoreInUse
+from monitor.store.database import Store, StoreError, StoreInUse, Writer
 
 log = structlog.get_logger()
 
 RETRY_SECONDS = 1
+PROVE_SECONDS = 5
 
 
 class Daemon:
@@ -72,31 +74,46 @@ class Daemon:
         except* StoreInUse:
             self._enter("standby", None)
         except* StoreError as errors:
-            first: BaseException = errors
-            while isinstance(first, BaseExceptionGroup):
-                first = first.exceptions[0]
+            first = first_error(errors)
             if self.view.state == "starting" and self.view.store.path:
                 raise first from None
             self._enter("store_failed", str(first))
+        # A standby has done its waiting at the lock.
+        if self.view.state != "standby":
+            await self._pause(RETRY_SECONDS)
+
+    async def _pause(self, seconds: float) -> bool:
+        """False if it is time to stop."""
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self.stop.wait(), RETRY_SECONDS)
+            await asyncio.wait_for(self.stop.wait(), seconds)
+        return not self.stop.is_set()
 
     async def _serve(self, broker: BrokerSettings) -> None:
         stack = contextlib.ExitStack()
         try:
-            ledger = await self._work(lambda: self._open(stack))
+            writer, ledger = await self._work(lambda: self._open(stack))
             ledger.listener = self._session = Session(self.view, self._metrics, ledger, self._work)
             self._enter("running", None)
             self._warn()
-            await self._session.run(broker, self.stop)
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._keep_proving(writer))
+                await self._session.run(broker, self.stop)
         finally:
             if self._session:
                 self._session.stopping, self._session = True, None
             await self._work(stack.close)
 
-    def _open(self, stack: contextlib.ExitStack) -> Ledger:
+    async def _keep_proving(self, writer: Writer) -> None:
+        """A disk that fills at noon must not wait for the evening's closes to be noticed."""
+        while await self._pause(PROVE_SECONDS):
+            await self._work(writer.prove)
+
+    def _open(self, stack: contextlib.ExitStack) -> tuple[Writer, Ledger]:
         # A store that vanished under a running daemon must not be quietly replaced by an empty one.
         writer = stack.enter_context(self.view.store.writer(create=self._book_id is None))
+        writer.prove()
+        with writer.transaction(changes=False) as connection:
+            self._refuse_a_step_back(events.head(connection))
         self.view.engine = None
         ledger = Ledger(writer, self._settings)
         with writer.transaction(changes=False) as connection:
@@ -106,7 +123,15 @@ class Daemon:
             head.last_seq,
             head.published_seq,
         )
-        return ledger
+        return writer, ledger
+
+    def _refuse_a_step_back(self, head: events.Head) -> None:
+        """An old copy or a lagging replica would give a seq to a second event. `restore` takes a new id."""
+        if head.id == self._book_id and head.last_seq < self.view.last_seq:
+            raise StoreError(
+                f"{self.view.store.name} has gone back from seq {self.view.last_seq} to {head.last_seq}; "
+                "bring back the newer store, or back this one up and `restore` it"
+            )
 
     def _work(self, job: Callable[[], Any]) -> "asyncio.Future[Any]":
         """The store and the model are worked on one thread, in the order asked, off the event loop."""

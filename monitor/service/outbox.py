@@ -33,11 +33,13 @@ class Outbox:
         self._view, self._metrics, self._book_id, self._sent = view, metrics, book_id, sent
         self._topics = Topics.of(view.settings)
         self.wake = asyncio.Event()
-        days = view.engine.market.days if view.engine else []
-        # A subscriber who sees a day in the status must already have been sent its events.
-        self._last_day = days[-1] if days and view.published_seq >= view.last_seq else None
+        self._last_day: int | None = None
 
     def status(self, online: bool) -> bytes:
+        # A subscriber who sees a day in the status must already have been sent its events.
+        engine = self._view.engine
+        if engine and engine.market.days and engine.last_seq <= self._view.published_seq:
+            self._last_day = max(engine.market.days[-1], self._last_day or engine.market.days[-1])
         last_day = None if self._last_day is None else date_of(self._last_day)
         status = Status(online=online, last_day=last_day, seq=self._view.published_seq, book=self._book_id)
         return msgspec.json.encode(status)

@@ -1,5 +1,7 @@
 """Opening a store: who may write to it, and which format it is in."""
 
+import sqlite3
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,6 +20,8 @@ FILE_NAME = "book.sqlite"
 # Oldest first. A test holds this to what `migrations/` has.
 FORMATS = ("0001",)
 BUSY_SECONDS = 5
+# A writer that has just stopped takes a moment to let go.
+HANDOVER_SECONDS = 1
 
 _ADVISORY_KEY = "hashtext('margin-monitor'), hashtext(current_schema())"
 # Either end notices within seconds that the other's machine is gone, which frees the lock for a standby.
@@ -45,10 +49,12 @@ class Store:
                 url, connect_args=options, pool_pre_ping=True, hide_parameters=True
             )
         else:
+            # Opening never makes the file: SQLite deletes the write-ahead log beside an empty one.
+            address = f"{self.path.as_uri()}?mode=rw"
             options = {"timeout": BUSY_SECONDS, "isolation_level": None, "check_same_thread": False}
             self._engine = sa.create_engine(
-                url.set(database=str(self.path)),
-                connect_args=options,
+                "sqlite://",
+                creator=lambda: sqlite3.connect(address, uri=True, **options),
                 poolclass=sa.NullPool,
                 hide_parameters=True,
             )
@@ -63,6 +69,9 @@ class Store:
         except (sa.exc.ArgumentError, ValueError):
             url = sa.URL.create("unknown")
         if url.get_backend_name() in ("postgres", "postgresql"):
+            # The rest of the password would be read as the host, and shown in every message.
+            if "@" in f"{url.host}{url.database}":
+                raise InputError("store.url: write an @ in the password as %40")
             return cls(url.set(drivername="postgresql+psycopg"))
         if url.drivername == "sqlite" and url.database and url.database != ":memory:":
             return cls(url)
@@ -117,7 +126,9 @@ class Store:
             if self.path is not None:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 try:
-                    stack.enter_context(filelock.FileLock(f"{self.path}.lock", thread_local=False).acquire(1))
+                    stack.enter_context(
+                        filelock.FileLock(f"{self.path}.lock", thread_local=False).acquire(HANDOVER_SECONDS)
+                    )
                 except filelock.Timeout:
                     raise StoreInUse(
                         f"{self.name} is in use by another daemon; stop that one first"
@@ -151,14 +162,22 @@ class Store:
             raise StoreError(f"{self.name}: {cause[0] if cause else type(error).__name__}") from None
 
     def _connect(self, create: bool = False) -> Connection:
-        if self.path is not None and not create and not self.path.exists():
-            raise StoreError(f"{self.name}: the file is gone")
+        if self.path is not None and not self.path.exists():
+            if not create:
+                raise StoreError(f"{self.name}: the file is gone")
+            try:
+                self.path.touch()
+            except OSError as error:
+                raise StoreError(f"{self.name}: {error.strerror}") from None
         return self._engine.connect()
 
     def _take_over(self, connection: Connection, create: bool) -> None:
         if self.path is None:
-            if not connection.exec_driver_sql(f"SELECT pg_try_advisory_lock({_ADVISORY_KEY})").scalar():
-                raise StoreInUse(f"{self.name} is in use by another daemon")
+            deadline = time.monotonic() + HANDOVER_SECONDS
+            while not connection.exec_driver_sql(f"SELECT pg_try_advisory_lock({_ADVISORY_KEY})").scalar():
+                if time.monotonic() > deadline:
+                    raise StoreInUse(f"{self.name} is in use by another daemon")
+                time.sleep(0.1)
             connection.exec_driver_sql(f"{_SESSION}; SET lock_timeout = {BUSY_SECONDS * 1000}")
             if connection.exec_driver_sql("SHOW synchronous_commit").scalar() == "off":
                 connection.exec_driver_sql("SET synchronous_commit = on")
@@ -204,20 +223,36 @@ class Writer:
         self._connection = connection
         self._inode = self._file()
         self._failed = False
+        self._cause = ""
 
     @contextmanager
     def transaction(self, changes: bool = True) -> Iterator[Connection]:
         if self._failed or self._connection.closed:
-            raise StoreError(f"{self.store.name}: this process is no longer the writer")
+            raise StoreError(f"{self._cause or self.store.name}: this process is no longer the writer")
         self._failed = True
-        with self.store.errors(), self._connection.begin():
-            if self.store.path:
-                self._connection.exec_driver_sql("BEGIN IMMEDIATE" if changes else "BEGIN")
-            yield self._connection
-            # SQLite would go on committing to a file that was deleted.
-            if self._file() != self._inode:
-                raise StoreError(f"{self.store.name}: the file was moved or deleted")
+        try:
+            with self.store.errors(), self._connection.begin():
+                if self.store.path:
+                    self._connection.exec_driver_sql("BEGIN IMMEDIATE" if changes else "BEGIN")
+                yield self._connection
+                # SQLite would go on committing to a file that was deleted.
+                if self._file() != self._inode:
+                    raise StoreError(f"{self.store.name}: the file was moved or deleted")
+        except StoreError as error:
+            # Work that was queued behind this fails too, and may be the first to be heard of.
+            self._cause = str(error)
+            raise
         self._failed = False
+
+    def prove(self) -> None:
+        """Commit a change that changes nothing. A full, locked or read-only store opens like any other."""
+        with self.transaction() as connection:
+            if self.store.path is None:
+                tables = ", ".join(schema.metadata.tables)
+                connection.exec_driver_sql(f"LOCK TABLE {tables} IN ROW EXCLUSIVE MODE")
+            # In two steps, since SQLite does not write a row that is set to what it was.
+            for step in (1, -1):
+                connection.execute(schema.book.update().values(last_seq=schema.book.c.last_seq + step))
 
     def _file(self) -> int | None:
         try:

@@ -1,0 +1,1 @@
+"""A seeded fault harness around real daemons, brokers and databases."""

@@ -1,0 +1,143 @@
+"""The daemon under test: the ordinary `run`, with functions wrapped so that it can die at a chosen point.
+
+Nothing in the product knows of this module.
+"""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import Connection as Pipe
+from pathlib import Path
+from typing import Any, Literal
+from zoneinfo import ZoneInfo
+
+from monitor import cli
+from monitor.bus import wire
+from monitor.bus.client import Connection
+from monitor.bus.embedded import EmbeddedBroker
+from monitor.bus.messages import Receipt
+from monitor.bus.topics import InputKind
+from monitor.service.ledger import Ledger
+from monitor.service.session import Session
+from monitor.store import events, inbox, loans
+
+Point = Literal[
+    "inputs_written", "inputs_committed", "day_written", "calls_committed", "day_committed", "event_sent"
+]
+# Whatever the other threads would wrongly say at this point, they get the time to say it.
+LINGER_SECONDS = 0.1
+
+
+@dataclass
+class Trap:
+    """Die once `count` things have passed `point`: inputs, writes of a day, or events."""
+
+    point: Point
+    count: int = 1
+
+
+@dataclass
+class Launch:
+    arguments: list[str]
+    environment: dict[str, str]
+    output_path: Path
+    log_path: Path
+    trap: Trap | None
+    hasty: bool
+
+
+class _Saboteur:
+    def __init__(self, trap: Trap | None) -> None:
+        self.trap = trap
+        self.broker: EmbeddedBroker | None = None
+
+    def install(self) -> None:
+        _after(inbox, "add", lambda _, inputs: self.passed("inputs_written", len(inputs)))
+        _after(Ledger, "receive", lambda _, messages: self.passed("inputs_committed", len(messages)))
+        _after(events, "add", lambda *_: self.passed("day_written"))
+        _after(loans, "save", lambda *_: self.passed("day_written", sys.maxsize))
+        _before(Session, "alerts_recorded", lambda *_: self.passed("calls_committed"))
+        _before(Session, "changed", lambda *_: self.passed("day_committed"))
+        _before(EmbeddedBroker, "__aenter__", lambda broker: setattr(self, "broker", broker))
+        publish_many = Connection.publish_many
+
+        async def publish_some(
+            bus: Connection, pairs: Iterable[tuple[str, bytes]], retain: bool = False
+        ) -> None:
+            if self.trap is None or self.trap.point != "event_sent":
+                return await publish_many(bus, pairs, retain)
+            for topic, payload in pairs:
+                await publish_many(bus, [(topic, payload)], retain)
+                self.passed("event_sent", "/events/" in topic)
+            return None
+
+        _replace(Connection, "publish_many", publish_some)
+
+    def passed(self, point: Point, count: int = 1) -> None:
+        if (trap := self.trap) and trap.point == point:
+            trap.count -= count
+            if trap.count <= 0:
+                time.sleep(LINGER_SECONDS)
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    def obey(self, pipe: Pipe) -> None:
+        """Each order is a trap or None, and is answered with the embedded broker's process id."""
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                self.trap = pipe.recv()
+                pipe.send(self.broker and self.broker.pid)
+        # The harness is gone, and must leave no daemon behind.
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def _replace(owner: object, name: str, function: Callable[..., Any]) -> None:
+    setattr(owner, name, function)
+
+
+def _before(owner: object, name: str, hook: Callable[..., object]) -> None:
+    original = getattr(owner, name)
+    _replace(owner, name, lambda *given, **named: (hook(*given), original(*given, **named))[1])
+
+
+def _after(owner: object, name: str, hook: Callable[..., object]) -> None:
+    original = getattr(owner, name)
+    _replace(owner, name, lambda *given, **named: (original(*given, **named), hook(*given))[0])
+
+
+def _acknowledge_early() -> None:
+    """The mistake that the harness must catch: inputs are acknowledged and receipted first, stored second."""
+    receive = Ledger.receive
+    promised: list[tuple[InputKind, bytes]] = []
+
+    def promise(_: Ledger, messages: Sequence[tuple[InputKind, bytes]]) -> list[Receipt]:
+        promised.extend(messages)
+        decoded = (wire.decode(kind, payload, ZoneInfo("UTC"), len(payload)) for kind, payload in messages)
+        return [Receipt(item.id, "stored") for items in decoded for item in items]
+
+    def store(ledger: Ledger) -> None:
+        if promised:
+            receive(ledger, promised)
+            promised.clear()
+
+    _replace(Ledger, "receive", promise)
+    _before(Ledger, "step", store)
+
+
+def run(launch: Launch, pipe: Pipe) -> None:
+    for stream, path, mode in ((sys.stdout, launch.output_path, "w"), (sys.stderr, launch.log_path, "a")):
+        with path.open(mode) as file:
+            os.dup2(file.fileno(), stream.fileno())
+    os.environ.clear()
+    os.environ.update(launch.environment)
+    saboteur = _Saboteur(launch.trap)
+    saboteur.install()
+    if launch.hasty:
+        _acknowledge_early()
+    threading.Thread(target=saboteur.obey, args=(pipe,), daemon=True).start()
+    sys.argv[1:] = launch.arguments
+    cli.main()

@@ -1,0 +1,143 @@
+"""Rounds of faults, one after another, until one fails."""
+
+import asyncio
+import itertools
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from random import Random
+
+from monitor.book.events import encode_event
+from monitor.bus.client import first_error
+from monitor.errors import InputError, MonitorError
+from monitor.rules import Rules
+from monitor.settings import load_settings
+from monitor.trials.faults import checks
+from monitor.trials.faults.kinds import KINDS
+from monitor.trials.faults.plan import BROKERS, COMMITS, STORES, Figures, Round, share_out
+from monitor.trials.faults.rig import Rig
+from monitor.trials.mosquitto import find_mosquitto
+from monitor.trials.postgres import find_postgres
+
+
+def plan_rounds(
+    wanted: Round,
+    brokers: Sequence[str] = BROKERS,
+    stores: Sequence[str] = STORES,
+    commits: Sequence[str] = COMMITS,
+) -> list[Round]:
+    """Share the faults among the setups. Each round has a seed of its own, so it can be repeated alone."""
+    if unknown := set(wanted.only) - set(KINDS):
+        raise InputError(f"--only: {min(unknown)} is not one of {', '.join(KINDS)}")
+    setups = [
+        (broker, store, mode)
+        for mode, store, broker in itertools.product(commits, stores, brokers)
+        if _fitting(replace(wanted, broker=broker, store=store, commits=mode))
+    ]
+    if not setups:
+        raise InputError(
+            f"--only: {wanted.only[0]} needs {' and '.join(sorted(KINDS[wanted.only[0]].needs))}"
+        )
+    return [
+        replace(wanted, seed=seed, faults=faults, broker=broker, store=store, commits=mode)
+        for seed, (faults, (broker, store, mode)) in enumerate(share_out(wanted.faults, setups), wanted.seed)
+    ]
+
+
+def draw_kinds(plan: Round) -> list[str]:
+    """Shuffled decks, so that every kind comes once before any comes again."""
+    chance, deck = Random(plan.seed), _fitting(plan)
+    decks = (chance.sample(deck, len(deck)) for _ in itertools.count())
+    return list(itertools.islice(itertools.chain.from_iterable(decks), plan.faults))
+
+
+def _fitting(plan: Round) -> list[str]:
+    return [name for name, kind in KINDS.items() if kind.fits(plan) and name in (plan.only or KINDS)]
+
+
+def run_rounds(rounds: Sequence[Round], progress: Callable[[int, int], None] | None = None) -> Figures:
+    """A round that fails ends the run and keeps its folder."""
+    _require_servers(rounds)
+    figures, done, total = Figures(), itertools.count(1), sum(plan.faults for plan in rounds)
+    for plan in rounds:
+        # Only the rules are taken: whatever the settings say, no real broker or book is touched.
+        rules = Rules.model_validate_json(load_settings(plan.config).as_json()).changed(
+            shard={"index": 0, "count": 1}
+        )
+        folder = Path(tempfile.mkdtemp(prefix=f"margin-faults-{plan.name}-"))
+        try:
+            asyncio.run(
+                _run_round(
+                    Rig(plan, rules, folder, figures), lambda: progress and progress(next(done), total)
+                )
+            )
+        except Exception as raised:
+            error = first_error(raised)
+            figures.failure = str(error) if isinstance(error, MonitorError) else repr(error)
+            figures.repeat, figures.folder = plan.command, str(folder)
+            break
+        figures.rounds.append(plan.name)
+        shutil.rmtree(folder)
+    return figures
+
+
+def _require_servers(rounds: Sequence[Round]) -> None:
+    if sys.platform != "linux":
+        raise MonitorError("the fault harness runs only on Linux")
+    if any(plan.broker == "mosquitto" for plan in rounds) and not find_mosquitto():
+        raise MonitorError("Mosquitto is not installed; install it, or give --broker embedded")
+    if any(plan.store == "postgresql" for plan in rounds) and not find_postgres():
+        raise MonitorError("PostgreSQL is not installed; install it, or give --store sqlite")
+
+
+async def _run_round(rig: Rig, fault_done: Callable[[], object]) -> None:
+    async with rig.running():
+        rig.feed()
+        await rig.settle()
+        for number, name in enumerate(draw_kinds(rig.plan), 1):
+            with (rig.folder / "faults.log").open("a") as log:
+                print(time.strftime("%FT%TZ", time.gmtime()), number, name, file=log)
+            # A fault's draws do not depend on how the ones before it went.
+            rig.chance.seed(f"{rig.plan.seed} {number}")
+            await KINDS[name].strike(rig)
+            await rig.settle()
+            rig.figures.recovery_seconds[name].append(time.monotonic() - rig.mended_at)
+            fault_done()
+        await _check(rig)
+    _count(rig)
+
+
+async def _check(rig: Rig) -> None:
+    events = rig.scenario.expected
+    expected = list(map(encode_event, events))
+    checks.store_is_true(rig.store, expected)
+    checks.publications_are_true(rig.tap.payloads, expected)
+    for reader in rig.readers:
+        name = f"the subscriber to {reader.account or 'everything'}"
+        theirs = [encode_event(event) for event in events if reader.account in (None, event.account)]
+        await _until_read(rig, reader.payloads, len(theirs), name)
+        checks.same_events(name, reader.payloads, theirs)
+
+
+async def _until_read(rig: Rig, payloads: list[bytes], count: int, name: str) -> None:
+    await rig.until(lambda: len(payloads) >= count, f"{name} to have {count} events")
+
+
+def _count(rig: Rig) -> None:
+    types = Counter(event.type for event in rig.scenario.expected)
+    rig.figures.totals.update(
+        days=types["day_closed"],
+        inputs=len(rig.sender.receipted),
+        inputs_resent=rig.sender.resent,
+        duplicate_receipts=rig.sender.duplicates,
+        events=types.total(),
+        calls=types["margin_call"],
+        sales=types["liquidation"],
+        events_heard_again=rig.tap.repeats,
+        account_events=len(rig.readers[1].payloads),
+    )
