@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import ipaddress
 import os
+import re
 from collections import deque
 from pathlib import Path
 from typing import Self
@@ -24,6 +25,8 @@ log = structlog.get_logger()
 
 _START_SECONDS = 120
 _STOP_SECONDS = 5
+# After one failed write, as on a full disk, it refuses all work until it is restarted.
+_GAVE_UP = re.compile(r"\[ERR\].*([Cc]ritical write error|out of .*resources|: write \S+\.blk: )")
 _REACHED_AT = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -119,6 +122,9 @@ class EmbeddedBroker:
             self._last_lines.append(line.strip()[:500])
             if "[ERR]" in line or "[FTL]" in line:
                 log.warning("the embedded broker reports an error", line=self._last_lines[-1])
+            if _GAVE_UP.search(line):
+                with contextlib.suppress(ProcessLookupError):
+                    self._process.kill()
             if until is not None and until in line:
                 return True
 
