@@ -36,7 +36,7 @@ def cure_calls(today: Today) -> None:
         return
     value = today.value(rows)
     units = value.units
-    paid = units.any(np.isin(rows, today.paid_rows))
+    paid = units.any(np.isin(rows, today.paid_rows) | (loans.booked_day[rows] == book.day))
     early = units.most(loans.due_tick[rows]) > book.tick
     # A holiday that the calendar did not know must not make the top-up that was quoted fall short.
     day = np.where(loans.due_tick[rows] >= book.tick, np.minimum(loans.due_day[rows], book.day), book.day)

@@ -1,7 +1,7 @@
 """The trading-day cycle. The daemon, replay, backtests and stress tests all run this one."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -48,9 +48,15 @@ class Engine:
     def close_day(self, day: Day) -> list[Event]:
         return [event for events in self.stages(day) for event in events]
 
-    def stages(self, day: Day) -> Iterator[list[Event]]:
-        """Close a day. The first batch holds its sales and calls, which need not wait for the rest."""
+    def stages(
+        self, day: Day, overflow: Callable[[list[Event]], None] | None = None
+    ) -> Iterator[list[Event]]:
+        """Close a day. The first batch holds its sales and calls, which need not wait for the rest.
+
+        When very many loans open, the start of that batch goes to `overflow` as it is made.
+        """
         today, moves = self._begin(day)
+        today.events.overflow = overflow
         book = self.book
 
         apply_market_moves(today, moves)  # 1. Corporate actions

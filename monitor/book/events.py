@@ -5,7 +5,7 @@ A `ratio` is collateral over debt, and is null where nothing is owed. Fields tha
 
 import datetime as dt
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, get_args
 
 import msgspec
@@ -276,6 +276,7 @@ class Recorder:
         self.last_seq = last_seq
         self._stem = f"{scope}\0{date}\0"
         self._events: list[Event] = []
+        self.overflow: Callable[[list[Event]], None] | None = None
 
     def add(self, kind: type[Event], subject: str, /, **fields: Any) -> None:
         """`subject` tells this event from every other of its kind and date."""
@@ -291,6 +292,11 @@ class Recorder:
             for values in zip(numbers, ids, *columns.values(), strict=True)
         ]
         self.last_seq += len(ids)
+
+    def relieve(self) -> None:
+        """Hand what has gathered to `overflow`, so that taking on a large book need not hold it all."""
+        if self.overflow:
+            self.overflow(self.take())
 
     def take(self) -> list[Event]:
         """The events added since the last call."""

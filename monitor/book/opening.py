@@ -16,8 +16,17 @@ from monitor.book.today import Today
 from monitor.market.days import day_of
 from monitor.model.policy import Reason
 
+LOANS_AT_A_TIME = 50_000
+
 
 def open_loans(today: Today, requests: Sequence[Open]) -> None:
+    for start in range(0, len(requests), LOANS_AT_A_TIME):
+        if start:
+            today.events.relieve()
+        _open_some(today, requests[start : start + LOANS_AT_A_TIME])
+
+
+def _open_some(today: Today, requests: Sequence[Open]) -> None:
     book, shard = today.book, today.rules.shard
     close_on = cache(today.market.history.close_on)
     accepted: dict[str, tuple[Open, float]] = {}
@@ -79,7 +88,6 @@ def _book(today: Today, requests: list[Open], prices: list[float]) -> None:
         reason=[Reason.CONTRACT if request.ratio else Reason.MODEL for request in requests],
     )
     rows = book.add(new)
-    today.paid_rows += rows.tolist()
 
     # A loan opened on a past date has lived through the actions since.
     missed = [

@@ -1,6 +1,7 @@
 """Names as small numbers, so that columns can hold them."""
 
 from collections.abc import Iterable
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +30,11 @@ class Names:
         return number
 
     def numbers(self, names: Iterable[str]) -> NDArray[np.int64]:
-        known = self._numbers
-        return np.array([known[name] if name in known else self.number(name) for name in names], np.int64)
+        listed = list(names)
+        numbers = np.fromiter(map(self._numbers.get, listed, repeat(-1)), np.int64, len(listed))
+        if len(new := np.flatnonzero(numbers < 0)):
+            numbers[new] = [self.number(listed[place]) for place in new.tolist()]
+        return numbers
 
     def of(self, numbers: NDArray[np.integer]) -> list[str]:
         names = self.names

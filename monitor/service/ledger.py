@@ -4,7 +4,8 @@ After any exception a ledger is spent: the book in memory may be ahead of the st
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Protocol
 
 import msgspec
@@ -12,7 +13,7 @@ from sqlalchemy import Connection
 
 from monitor.book.day import Day
 from monitor.book.engine import Engine
-from monitor.book.events import Event, FeedLate, decode_event
+from monitor.book.events import Event, FeedLate
 from monitor.bus.messages import Receipt
 from monitor.bus.topics import InputKind
 from monitor.errors import InputError
@@ -27,6 +28,9 @@ from monitor.service.open_days import OpenDay, OpenDays, closes_of, decode_close
 from monitor.settings import Settings
 from monitor.store import events, inbox, journal, loans
 from monitor.store.database import Writer
+
+Stages = Iterator[list[Event]]
+Record = Callable[[Connection, list[Event]], None]
 
 _decode_action = msgspec.json.Decoder(Action).decode
 _NAMED_SYMBOLS = 20
@@ -148,19 +152,19 @@ class Ledger:
         started = time.monotonic()
         with self._writer.transaction() as connection:
             entry = self._begin(connection, open_day)
-            stages = self._stages(connection, entry)
-            events.add(connection, alerts := next(stages))
+            stages = self._stages(connection, entry, events.add)
+            events.add(connection, next(stages))
             # A small book commits its day at once. A large one lets the calls go first; should it stop
             # after that, the day's inputs are fixed and a restart finishes it before anything else.
-            in_two = bool(alerts) and len(self.engine.book.loans) >= self.settings.store.early_alerts_from
-            if not in_two:
-                self._finish(connection, entry, stages)
+            alerts_seq = events.head(connection).last_seq
+            is_large = len(self.engine.book.loans) >= self.settings.store.early_alerts_from
+            if not (in_two := is_large and alerts_seq > entry.after_seq):
+                self._finish(connection, entry, stages, events.add)
         if in_two:
             if self.listener:
-                self.listener.alerts_recorded(alerts[-1].seq)
-            del alerts
+                self.listener.alerts_recorded(alerts_seq)
             with self._writer.transaction() as connection:
-                self._finish(connection, entry, stages)
+                self._finish(connection, entry, stages, events.add)
         self.open_days.remove(open_day.day)
         self._tell(time.monotonic() - started)
 
@@ -202,14 +206,15 @@ class Ledger:
             lacks.append(f"the day {date_of(awaited)}")
         return gap, "; ".join(lacks) or None
 
-    def _stages(self, connection: Connection, entry: journal.Entry) -> Iterator[list[Event]]:
+    def _stages(self, connection: Connection, entry: journal.Entry, record: Record) -> Stages:
         day = journal.with_instructions(connection, entry)
         loans.recall_ids(connection, self.engine.book, day.instructions)
-        return self.engine.stages(day)
+        return self.engine.stages(day, partial(record, connection))
 
-    def _finish(self, connection: Connection, entry: journal.Entry, stages: Iterator[list[Event]]) -> None:
+    def _finish(self, connection: Connection, entry: journal.Entry, stages: Stages, record: Record) -> None:
         for batch in stages:
-            events.add(connection, batch)
+            record(connection, batch)
+        self.engine.last_seq = events.head(connection).last_seq
         book = self.engine.book
         loans.save(connection, self.snapshot.book, book, self.settings.shard, self.settings.store.undo_days)
         journal.finish(connection, entry)
@@ -220,21 +225,15 @@ class Ledger:
     def _resume(self, entry: journal.Entry) -> None:
         """Finish a day whose first events were committed. The same inputs give the same events again."""
         with self._writer.transaction() as connection:
-            last_seq = self.engine.last_seq
-            sent = events.page(connection, entry.after_seq, last_seq - entry.after_seq)
-            sent_ids = {decode_event(row.payload).id for row in sent}
+            sent_ids = set(events.ids_after(connection, entry.after_seq))
 
             # Matching by id, not by count, keeps this right even if an upgrade has changed the cycle.
-            def unsent(stages: Iterator[list[Event]]) -> Iterator[list[Event]]:
-                nonlocal last_seq
-                for batch in stages:
-                    new = enumerate((event for event in batch if event.id not in sent_ids), last_seq + 1)
-                    batch = [msgspec.structs.replace(event, seq=seq) for seq, event in new]
-                    last_seq += len(batch)
-                    yield batch
-                self.engine.last_seq = last_seq
+            def record_unsent(connection: Connection, batch: list[Event]) -> None:
+                unsent = (event for event in batch if event.id not in sent_ids)
+                numbered = enumerate(unsent, events.head(connection).last_seq + 1)
+                events.add(connection, [msgspec.structs.replace(event, seq=seq) for seq, event in numbered])
 
-            self._finish(connection, entry, unsent(self._stages(connection, entry)))
+            self._finish(connection, entry, self._stages(connection, entry, record_unsent), record_unsent)
 
     def _correct(self, days: list[int]) -> None:
         """Take in closes for days that have closed. History changes; the book and its events stand."""

@@ -71,10 +71,14 @@ def select_rows(
 def look_up(
     connection: Connection, key: sa.Column[Any], value: sa.Column[Any], keys: list[str]
 ) -> dict[str, Any]:
+    """The value of each of `keys` that the table has."""
     found: dict[str, Any] = {}
-    for start in range(0, len(keys), _VALUES_IN_A_LIST):
-        query = sa.select(key, value).where(key.in_(keys[start : start + _VALUES_IN_A_LIST]))
-        found.update((row[0], row[-1]) for row in connection.execute(query))
+    place = "?" if _is_sqlite(connection) else "%s"
+    query = f'SELECT "{key.name}", "{value.name}" FROM {key.table.name} WHERE "{key.name}" IN '
+    with _cursor(connection) as cursor:
+        for start in range(0, len(keys), _VALUES_IN_A_LIST):
+            some = keys[start : start + _VALUES_IN_A_LIST]
+            found.update(cursor.execute(f"{query}({', '.join([place] * len(some))})", some).fetchall())
     return found
 
 

@@ -1,12 +1,12 @@
 """Recorded events, and how far they have been published."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy import Connection
 
-from monitor.book.events import Event, encode_event
+from monitor.book.events import Event, decode_event, encode_event
 from monitor.market.days import day_of
 from monitor.store import bulk
 from monitor.store.schema import book, events
@@ -67,6 +67,11 @@ def page(
                     return found
             found.append(row)
     return found
+
+
+def ids_after(connection: Connection, seq: int) -> Iterator[str]:
+    for rows in bulk.select_rows(connection, sa.select(events.c.payload).where(events.c.seq > seq)):
+        yield from (decode_event(payload).id for (payload,) in rows)
 
 
 def mark_published(connection: Connection, seq: int) -> None:

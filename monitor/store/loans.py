@@ -29,6 +29,18 @@ _GROUPS = (
     ("shares", "cash_cents", "cash_interest_cents", "cash_since", "pledges", "term_days"),
     ("debt_cents", "debt_interest_cents", "debt_since"),
 )
+# Columns that nearly every open loan leaves blank, with that blank as it is stored.
+_RARE = {
+    **dict.fromkeys(("pledges", "held_symbol"), None),
+    **dict.fromkeys(("ended_day", "called_day", "due_tick", "due_day"), NEVER),
+    **dict.fromkeys(("top_up_cents", "deferred", "cash_interest_cents", "debt_interest_cents"), 0),
+}
+_TYPES = {
+    column.name: object if isinstance(loans.c[column.name].type, sa.Text) else column.metadata["dtype"]
+    for column in fields(Loans)
+}
+_USUAL_ROW = np.dtype([(name, _TYPES[name]) for name in COLUMNS if name not in _RARE])
+_RARE_ROW = np.dtype([(name, _TYPES[name]) for name in ("number", *_RARE)])
 _MOST_SYMBOLS_TO_FILTER = 500
 
 
@@ -72,7 +84,7 @@ def stored_values(book: Book, name: str, rows: Ints) -> list[Any]:
     return listed
 
 
-def _book_values(book: Book, name: str, values: Sequence[Any]) -> Any:
+def _book_values(book: Book, name: str, values: Any) -> Any:
     if name in ("account", "symbol"):
         return (book.accounts if name == "account" else book.symbols).numbers(values)
     if name == "held_symbol":
@@ -88,9 +100,12 @@ def stored_rows(book: Book, rows: Ints) -> Iterator[tuple[Any, ...]]:
         yield from zip(*(stored_values(book, name, batch) for name in COLUMNS), strict=True)
 
 
-def select_rows(connection: Connection, *terms: sa.ColumnElement[bool]) -> Iterator[list[tuple[Any, ...]]]:
-    query = sa.select(*(loans.c[name] for name in COLUMNS)).where(*terms).order_by(loans.c.number)
-    return bulk.select_rows(connection, query, 2_000)
+def select_rows(
+    connection: Connection, *terms: sa.ColumnElement[bool], names: Sequence[str] = COLUMNS
+) -> Iterator[list[tuple[Any, ...]]]:
+    query = sa.select(*(loans.c[name] for name in names)).where(*terms).order_by(loans.c.number)
+    # Few enough that the rows are gone before the garbage collector takes an interest in them.
+    return bulk.select_rows(connection, query, 500)
 
 
 def count(connection: Connection, *terms: sa.ColumnElement[bool]) -> int:
@@ -107,17 +122,25 @@ def load(connection: Connection, at: Position, *terms: sa.ColumnElement[bool]) -
     terms = terms or (is_open(),)
     book = at.empty_book()
     book.loans = Loans.of(count(connection, *terms))
-    columns, start = book.loans.columns(), 0
-    for rows in select_rows(connection, *terms):
-        for name, values in zip(COLUMNS, zip(*rows, strict=True), strict=True):
-            columns[name][start : start + len(rows)] = _book_values(book, name, values)
-        start += len(rows)
+    start = 0
+    for rows in select_rows(connection, *terms, names=_USUAL_ROW.names or ()):
+        _fill(book, slice(start, start := start + len(rows)), rows, _USUAL_ROW)
+    # Fetching a value costs far more than testing it, so what is nearly always blank is asked for apart.
+    is_set = sa.or_(*(loans.c[name].is_distinct_from(blank) for name, blank in _RARE.items()))
+    for rows in select_rows(connection, *terms, is_set, names=["number", *_RARE]):
+        _fill(book, book.loans.number.searchsorted([row[0] for row in rows]), rows, _RARE_ROW)
     return book
+
+
+def _fill(book: Book, where: slice | Ints, rows: list[tuple[Any, ...]], row_type: np.dtype[np.void]) -> None:
+    table = np.array(rows, row_type)
+    for name in row_type.names or ():
+        getattr(book.loans, name)[where] = _book_values(book, name, table[name])
 
 
 def recall_ids(connection: Connection, book: Book, instructions: Iterable[Instruction]) -> None:
     """Tell the book which of the loan ids that a day names are taken, so that it need not hold them all."""
-    named = {loan for each in instructions if (loan := getattr(each, "loan", None))}
+    named = dict.fromkeys(loan for each in instructions if (loan := getattr(each, "loan", None)))
     unknown = [loan for loan in named if book.row_of(loan) is None]
     book.ended_ids = bulk.look_up(connection, loans.c.loan, loans.c.account, unknown)
     book.foreign_ids = set(bulk.look_up(connection, foreign_loans.c.loan, foreign_loans.c.loan, unknown))

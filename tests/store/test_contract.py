@@ -87,7 +87,13 @@ def test_days_that_arrive_in_any_order_close_in_theirs(busy, market):
 
 @pytest.mark.parametrize("early_alerts_from", [0, 10**9], ids=["calls first", "one commit"])
 def test_a_day_that_fails_half_way_leaves_the_book_as_it_was(busy, market, monkeypatch, early_alerts_from):
-    schedule, expected = market
+    schedule = market[0]
+    monkeypatch.setattr("monitor.book.opening.LOANS_AT_A_TIME", 2)
+    expected = [
+        event
+        for day in Replay(busy_market()[0], busy.settings, schedule.days.dates[0]).days()
+        for event in day
+    ]
     busy.restart(busy.settings.changed(store={"early_alerts_from": early_alerts_from}))
     sent_ahead = 0
     for day in schedule.days:
