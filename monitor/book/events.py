@@ -138,10 +138,16 @@ class LiquidationDeferred(BaseEvent, frozen=True, kw_only=True, tag="liquidation
 
 
 class _Ended(_Position, frozen=True, kw_only=True):
-    """`result` is the collateral less the debt."""
+    """`result` is the collateral less the debt.
+
+    Under account scope, what the account's other loans cannot do without is not handed back: it is
+    `retained` as cash on the loan `carried_to`.
+    """
 
     price: float
     result: float
+    retained: float = 0.0
+    carried_to: str | None = None
 
 
 class LoanMatured(_Ended, frozen=True, kw_only=True, tag="loan_matured"):

@@ -177,6 +177,20 @@ def test_a_deposit_on_any_loan_cures_the_account_and_a_withdrawal_sees_all_of_it
     assert "call_cured" in types(scenario.close({"X": 10, "Y": 6}, order("deposit", "L1", amount=4000)))
 
 
+@pytest.mark.parametrize(("ending", "kind"), [([], "loan_matured"), ([order("repay")], "loan_repaid")])
+def test_a_loan_that_ends_leaves_behind_the_collateral_that_its_account_needs(ending, kind):
+    scenario = Scenario(flat_rules(margin={"scope": "account"}, liquidation={"restore_ratio": 1.5}))
+    scenario.close({"X": 10, "Y": 10}, opening("L1", term=1), opening("L2", symbol="Y"))
+    ended = only(scenario.close({"X": 20, "Y": 4}, *ending), kind)
+    assert (ended.result, ended.retained, ended.carried_to) == (15_000, 6000, "L2")
+    assert scenario.ratio("L2") == 1.5
+    assert "margin_call" not in types(scenario.events + scenario.close({"Y": 4}))
+
+
+def test_a_loan_that_ends_keeps_nothing_back_from_a_sound_account():
+    assert only(two_loans().close({"X": 10, "Y": 8.01}, order("repay")), "loan_repaid").retained == 0
+
+
 def pledged(shares=1000):
     scenario = Scenario(flat_rules(collateral={"haircut": 0.3, "haircuts": {"Y": 0.4}}))
     scenario.close({"X": 10, "Y": 5}, opening(cash=2000), order("pledge", symbol="Y", shares=shares))
