@@ -1,5 +1,6 @@
 """Opening a store: who may write to it, and which format it is in."""
 
+import re
 import sqlite3
 import time
 import uuid
@@ -64,14 +65,14 @@ class Store:
         """The store that the settings name, or else the SQLite file in `data_dir`."""
         if (text := secret(settings.url, settings.url_file)) is None:
             return cls.file(data_dir / FILE_NAME)
+        # The rest of the password would be read as the host, and shown in every message.
+        if re.match(r"postgres[^/]*//[^:/]*:[^@]*@.*@", text):
+            raise InputError("store.url: write an @ in the password as %40")
         try:
             url = sa.make_url(text)
         except (sa.exc.ArgumentError, ValueError):
             url = sa.URL.create("unknown")
         if url.get_backend_name() in ("postgres", "postgresql"):
-            # The rest of the password would be read as the host, and shown in every message.
-            if "@" in f"{url.host}{url.database}":
-                raise InputError("store.url: write an @ in the password as %40")
             return cls(url.set(drivername="postgresql+psycopg"))
         if url.drivername == "sqlite" and url.database and url.database != ":memory:":
             return cls(url)
