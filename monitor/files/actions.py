@@ -19,12 +19,12 @@ from monitor.files.columns import (
 )
 from monitor.files.frames import frame_table
 from monitor.files.layout import DEFAULT_LAYOUT, Layout
-from monitor.files.ledger import as_dates, as_records
 from monitor.files.names import read_symbols
 from monitor.files.numbers import Numbers
 from monitor.files.records import UNNAMED, named_by_content
 from monitor.files.rows import dated_rows
 from monitor.files.sources import read_tables
+from monitor.files.structs import as_dates, as_records
 from monitor.files.table import StrayError, Table
 from monitor.files.text import shown
 from monitor.files.vocabulary import ACTIONS

@@ -23,6 +23,7 @@ from monitor.files.dates import is_date
 from monitor.files.layout import Layout
 from monitor.files.names import Names, checked_symbol, read_symbols, speller
 from monitor.files.numbers import Numbers
+from monitor.files.pieces import count_distinct
 from monitor.files.rows import dated_rows
 from monitor.files.table import Integers, Mask, StrayError, Table
 from monitor.files.vocabulary import ACTIONS, CLOSES, LOANS
@@ -66,8 +67,10 @@ def read_bars(table: Table, layout: Layout) -> list[Bars]:
 def _last_needed(table: Table, found: Found) -> int:
     """The last column that a row must reach. Among whole rows, a short one may have lost any of its cells."""
     last_named = max(index for index, header in enumerate(table.header) if header or index in found.values())
-    if table.widths is not None and 2 * np.count_nonzero(table.widths > last_named) >= len(table):
-        return last_named
+    if table.widths is not None:
+        majority = 2 * int(np.count_nonzero(table.widths > last_named)) - len(table)
+        if table.pool.ask("whole rows", majority, lambda each: sum(each) >= 0):
+            return last_named
     return max(found.get(name, 0) for name in ("date", "symbol", "close"))
 
 
@@ -76,7 +79,9 @@ def _tickers_as_names(table: Table) -> Found:
     for index, header in enumerate(table.header):
         if key_of(header) == "name":
             cells, _ = table.distinct(index)
-            if len(cells) > 1 and all(re.fullmatch("[A-Z0-9.^-]{1,10}", cell) for cell in cells):
+            tickers = all(re.fullmatch("[A-Z0-9.^-]{1,10}", cell) for cell in cells)
+            several = table.pool.ask("names", list(set(cells))[:2], lambda each: count_distinct(each) > 1)
+            if several and table.pool.everywhere("tickers", tickers):
                 return {"symbol": index}
     return {}
 
@@ -119,12 +124,12 @@ def _side_by_side(table: Table, layout: Layout) -> list[Bars]:
         raise missing_column(table, ["date"])
     owners = table.symbols or []
     table, days = dated_rows(table, date, date + 1, layout)
-    spell = speller(owners, "", layout)
+    spell = speller(table, owners, "", layout)
     groups: dict[str, list[int]] = {}
     for index, owner in enumerate(owners):
         if owner and index != date:
             groups.setdefault(owner, []).append(index)
-        elif index > date and not table.header[index] and any(table.distinct(index)[0]):
+        elif index > date and not table.header[index] and _has_values(table, index):
             raise InputError(f"{table.header_place}: column {index + 1} has values but no symbol over it")
     # Errors name a cell by its symbol as well as its field.
     pairs = zip(owners, table.header, strict=True)
@@ -148,8 +153,13 @@ def _side_by_side(table: Table, layout: Layout) -> list[Bars]:
         symbol = checked_symbol(spell(owner), table.header_place)
         bars = _bars(named, found, numbers, days, Names([symbol], np.zeros(len(table), np.int32)))
         priced = np.flatnonzero(bars.close > 0)
-        parts.append(_from_row(bars, priced[0] if len(priced) else len(table)))
+        listed = any(table.pool.above("listed", len(priced) > 0))
+        parts.append(bars if listed else _from_row(bars, priced[0] if len(priced) else len(table)))
     return parts
+
+
+def _has_values(table: Table, index: int) -> bool:
+    return table.pool.anywhere("values", any(table.distinct(index)[0]))
 
 
 def _from_row(bars: Bars, start: int) -> Bars:
@@ -172,16 +182,27 @@ def _bars(table: Table, found: Found, numbers: Numbers, days: Integers, symbols:
         table.refuse(volume < 0, found["volume"], "is negative")
         table.refuse(volume > _LARGEST_VOLUME, found["volume"], "is too large")
         volume = np.where(volume < LEAST_PRICE, 0, volume)
-        # A fund's prices are flat bars with no volume on every day, and that is no suspension.
         quiet = ~(volume > 0)
-        funds_only = quiet.all() and len(np.unique(close[close > 0])) > len(symbols.distinct)
-        if quiet.any() and not funds_only and {"open", "high", "low"} <= found.keys():
+        if (
+            {"open", "high", "low"} <= found.keys()
+            and table.pool.anywhere("quiet", quiet.any())
+            and not _funds_only(table, quiet, close, symbols)
+        ):
             idle = quiet
             for name in ("open", "high", "low"):
                 other = numbers.read(found[name], "price")
                 idle &= (other == close) | ~(other > 0)
     place = f"{table.where}, {table.line_word}"
     return Bars(place, table.lines, days, symbols, close, prev_close, volume, idle)
+
+
+def _funds_only(table: Table, quiet: Mask, close: Floats, symbols: Names) -> bool:
+    """A fund's prices are flat bars with no volume on every day, and that is no suspension."""
+    if not table.pool.everywhere("no volume", quiet.all()):
+        return False
+    funds = table.pool.ask("funds", symbols.distinct, count_distinct)
+    prices = np.unique(close[close > 0])[: funds + 1].tolist()
+    return table.pool.ask("prices of funds", prices, lambda each: count_distinct(each) > funds)
 
 
 def _is_adjusted(table: Table, index: int) -> bool:

@@ -8,19 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from monitor.errors import InputError
 from monitor.files.bars import Bars, read_bars
 from monitor.files.frames import frame_table
 from monitor.files.layout import DEFAULT_LAYOUT, Layout
+from monitor.files.merging import VALUES, Codes, Merger, Rows, no_prices
 from monitor.files.sources import Progress, read_tables
 from monitor.files.spreadsheet import csv_bytes, format_price
-from monitor.files.table import Integers, Mask
-from monitor.market.closes import Floats, is_trade
-from monitor.market.days import date_of
 
-_VALUES = ("close", "prev_close", "volume")
 _BATCH_ROWS = 100_000
 
 
@@ -70,50 +65,29 @@ def closes_csv(frame: pd.DataFrame) -> Iterator[bytes]:
 def _combined(parts: list[Bars], where: str) -> pd.DataFrame:
     parts = [part for part in parts if len(part.days)]
     if not parts:
-        raise InputError(f"{where}: there is a header but no rows of prices")
-    names, symbols = _numbered_symbols(parts)
-    days = np.concatenate([part.days for part in parts])
-    order = _order(days, symbols, len(names))
-    days, symbols = days[order], symbols[order]
-    values = {name: np.concatenate([getattr(part, name) for part in parts])[order] for name in _VALUES}
-    idle = np.concatenate([part.idle for part in parts])[order]
-
-    def conflict(name: str, first: int, second: int) -> InputError:
-        one, other = (f"{values[name][row]:.15g}".replace("nan", "none") for row in (first, second))
-        rows = np.arange(len(days))[order]
-        return InputError(
-            f"{_place(parts, rows[second])}: {names[symbols[second]]} on {date_of(days[second])} has the "
-            f"{name} {other}, but {one} at {_place(parts, rows[first])}; keep one row for a symbol "
-            "and day, or name the column that tells them apart with --column symbol=HEADER"
-        )
-
-    new = np.r_[True, (days[1:] != days[:-1]) | (symbols[1:] != symbols[:-1])]
-    if not new.all():
-        values = {
-            name: _merged(values[name], new, name == "close", partial(conflict, name)) for name in _VALUES
-        }
-        days, symbols, idle = days[new], symbols[new], np.logical_or.reduceat(idle, np.flatnonzero(new))
-    _blank_suspensions(symbols, idle, **values)
+        raise no_prices(where)
+    names = sorted({name for part in parts for name in part.symbols.distinct})
+    merger = Merger(names)
+    days, symbols, values, _ = merger.merge(
+        Rows(
+            np.concatenate([part.days for part in parts]),
+            _positions(parts, names, merger.code_type),
+            {name: np.concatenate([getattr(part, name) for part in parts]) for name in VALUES},
+            np.concatenate([part.idle for part in parts]),
+        ),
+        partial(_place, parts),
+    )
     dates = days.astype("datetime64[D]").astype("datetime64[s]")
     categories = pd.Categorical.from_codes(symbols, pd.Index(names))
     return pd.DataFrame({"date": dates, "symbol": categories, **values}, copy=False)
 
 
-def _numbered_symbols(parts: list[Bars]) -> tuple[list[str], NDArray[np.signedinteger]]:
-    """All symbols in order, and each row's position among them."""
-    names = sorted({name for part in parts for name in part.symbols.distinct})
+def _positions(parts: list[Bars], names: list[str], code_type: type[np.signedinteger]) -> Codes:
+    """Each row's position among `names`."""
     code_of = {name: code for code, name in enumerate(names)}
-    # numpy sorts 16-bit integers by radix, several times faster.
-    code_type = np.int16 if len(names) < 2**15 else np.int32
     symbols = (part.symbols for part in parts)
     codes = [np.array([code_of[name] for name in own.distinct], code_type)[own.codes] for own in symbols]
-    return names, np.concatenate(codes)
-
-
-def _order(days: Integers, symbols: NDArray[np.signedinteger], count: int) -> NDArray[np.intp] | slice:
-    """The rows by day and symbol. Rows that are already in order need no copy."""
-    keys = days.astype(np.int64) * count + symbols
-    return slice(None) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
+    return np.concatenate(codes)
 
 
 def _place(parts: list[Bars], row: int) -> str:
@@ -122,37 +96,3 @@ def _place(parts: list[Bars], row: int) -> str:
             break
         row -= len(part.lines)
     return f"{part.place} {part.lines[row]}"
-
-
-def _merged(
-    values: Floats, new: Mask, blank_counts: bool, conflict: Callable[[int, int], InputError]
-) -> Floats:
-    """One value for each run of repeated rows. Unless `blank_counts`, a value fills another row's blank."""
-    starts, runs = np.flatnonzero(new), np.cumsum(new) - 1
-    given = ~np.isnan(values)
-    rows = np.minimum.reduceat(np.where(given, np.arange(len(values)), len(values)), starts)
-    firsts = np.where(rows < len(values), rows, starts)
-    expected = values[firsts][runs]
-    differs = (values != expected) & (given | (blank_counts & ~np.isnan(expected)))
-    if differs.any():
-        row = int(differs.argmax())
-        raise conflict(*sorted((int(firsts[runs[row]]), row)))
-    merged: Floats = values[firsts]
-    return merged
-
-
-def _blank_suspensions(
-    symbols: NDArray[np.signedinteger], idle: Mask, close: Floats, prev_close: Floats, volume: Floats
-) -> None:
-    """Set the close to NaN where a price was only repeated."""
-    quiet = (volume == 0) | idle
-    concerned = np.zeros(int(symbols.max()) + 1, bool)
-    concerned[symbols[quiet]] = True
-    priced = np.flatnonzero(concerned[symbols] & ~np.isnan(close))
-    priced = priced[np.argsort(symbols[priced], kind="stable")]
-    at = np.flatnonzero(quiet[priced])
-    rows, earlier = priced[at], priced[at - 1]
-    before = np.where((at > 0) & (symbols[earlier] == symbols[rows]), close[earlier], np.nan)
-    trade = is_trade(close[rows], np.zeros(len(rows)), before, prev_close[rows])
-    # A flat bar with a blank volume may be a day locked at the price limit, so it must also repeat a price.
-    close[rows[~trade | (idle[rows] & (volume[rows] == 0))]] = np.nan

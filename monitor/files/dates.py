@@ -5,6 +5,7 @@ import re
 import unicodedata
 from contextlib import suppress
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -75,21 +76,22 @@ def read_days(table: Table, index: int, layout: Layout) -> Integers:
     def row_of(code: int) -> int:
         return int((codes == code).argmax())
 
-    readings: list[Readings] = []
-    orders, proof = set(_ORDERS), 0
-    for code, cell in enumerate(cells):
-        readings.append(_cell_readings(cell, layout.date_format))
-        possible = orders & readings[-1].keys()
-        if not readings[-1]:
+    readings = [_cell_readings(cell, layout.date_format) for cell in cells]
+    firsts: dict[frozenset[str], str] = {}
+    for code, reading in enumerate(readings):
+        if frozenset(reading) not in firsts:
+            firsts[frozenset(reading)] = f"{cells[code]!r} on {table.line_word} {table.lines[row_of(code)]}"
+    proved, proof = table.pool.ask("order of day and month", list(firsts.items()), _proved_orders)
+    for code, reading in enumerate(readings):
+        if not reading:
             unmatched = f"does not match --date-format {layout.date_format}"
             raise table.fault(row_of(code), index, unmatched if layout.date_format else _NOT_A_DATE)
-        if not possible:
-            other = f"{cells[proof]!r} on {table.line_word} {table.lines[row_of(proof)]}"
-            raise table.fault(row_of(code), index, f"has day and month in another order than {other}")
-        if possible != orders:
-            orders, proof = possible, code
+        if not proved & reading.keys():
+            raise table.fault(row_of(code), index, f"has day and month in another order than {proof}")
+    table.pool.step()
     days = []
     for code, reading in enumerate(readings):
+        orders = proved & reading.keys()
         moment, *others = sorted({reading[order] for order in orders})
         if others:
             raise table.fault(row_of(code), index, _ambiguity(cells[code], reading, orders))
@@ -98,6 +100,17 @@ def read_days(table: Table, index: int, layout: Layout) -> Integers:
         except ValueError as error:
             raise table.fault(row_of(code), index, str(error)) from None
     return np.array(days, np.int32)[codes]
+
+
+def _proved_orders(pieces: list[list[tuple[frozenset[str], str]]]) -> tuple[set[str], str]:
+    """The orders that fit every date up to the first misfit, and the date that last narrowed them."""
+    orders, proof = set(_ORDERS), ""
+    for possible, cell in chain(*pieces):
+        if not orders & possible:
+            break
+        if not orders <= possible:
+            orders, proof = orders & possible, cell
+    return orders, proof
 
 
 def _ambiguity(cell: str, reading: Readings, orders: set[str]) -> str:

@@ -8,20 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar, overload
 
-import numpy as np
 import pandas as pd
 
 from monitor.book.day import Day
 from monitor.book.instructions import Instruction, Open, Pledge
 from monitor.errors import InputError
 from monitor.files.actions import read_actions
-from monitor.files.closes import read_closes
+from monitor.files.by_date import ClosesByDate, FrameCloses, StoredCloses
 from monitor.files.instructions import read_instructions
 from monitor.files.layout import Layout
 from monitor.files.loans import read_loans
 from monitor.market.actions import Action
 from monitor.market.calendars import Calendar
-from monitor.market.closes import Closes
 from monitor.market.days import date_of
 
 Dated = TypeVar("Dated", Instruction, Action)
@@ -63,11 +61,15 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Inputs:
-    """`closes` is a table as `read_closes` gives it."""
+    """`closes` is a table as `read_closes` gives it, or closes that wait on disk."""
 
-    closes: pd.DataFrame
+    closes: pd.DataFrame | ClosesByDate
     instructions: Sequence[Instruction] = ()
     actions: Sequence[Action] = ()
+
+    @property
+    def _by_date(self) -> ClosesByDate:
+        return FrameCloses(self.closes) if isinstance(self.closes, pd.DataFrame) else self.closes
 
     @property
     def first_loan_date(self) -> dt.date | None:
@@ -75,7 +77,7 @@ class Inputs:
 
     def check_symbols(self, where: object = "loans") -> None:
         """A loan on a symbol with no prices could never be called."""
-        priced = set(self.closes["symbol"][self.closes["close"] > 0].unique())
+        priced = self._by_date.priced
         for each in self.instructions:
             if isinstance(each, Open | Pledge) and each.symbol not in priced:
                 some = ", ".join(sorted(priced)[:5]) + (", …" if len(priced) > 5 else "")
@@ -89,7 +91,8 @@ class Inputs:
         """Give each instruction and action to the first day on or after its date."""
         if start and end and start > end:
             raise InputError(f"the first day, {start}, is after the last, {end}")
-        bounds = _rows_by_date(self.closes)
+        by_date = self._by_date
+        bounds = by_date.spans
         refused = [date_of(day) for day in bounds if not calendar.accepts(day)]
         rows = {date_of(day): span for day, span in bounds.items() if calendar.accepts(day)}
         dates = [date for date in rows if end is None or date <= end]
@@ -97,13 +100,8 @@ class Inputs:
         instructions, later_instructions = _deal(self.instructions, dates[first:], end)
         actions, later_actions = _deal(self.actions, dates, end)
 
-        symbols = self.closes["symbol"].astype("category").cat
-        names, codes = np.array(symbols.categories, object), symbols.codes.to_numpy()
-        columns = [self.closes[name].to_numpy(np.float64) for name in ("close", "prev_close", "volume")]
-
         def build(date: dt.date) -> Day:
-            closes = Closes.of(names[codes[rows[date]]].tolist(), *(column[rows[date]] for column in columns))
-            return Day(date, closes, actions.get(date, ()), instructions.get(date, ()))
+            return Day(date, by_date.closes(rows[date]), actions.get(date, ()), instructions.get(date, ()))
 
         warnings = []
         if refused := [date for date in refused if end is None or date <= end]:
@@ -126,17 +124,10 @@ def read_inputs(
     others = read_instructions(instructions, layout) if instructions else []
     if clash := {each.id for each in opens} & {each.id for each in others}:
         raise InputError(f"{instructions}: id {min(clash)} is also that of a loan in {loans}")
-    table = read_closes(closes, layout, progress)
+    table = StoredCloses(closes, layout, progress)
     Inputs(table, opens).check_symbols(loans)
     Inputs(table, others).check_symbols(instructions)
     return Inputs(table, opens + others, read_actions(actions, layout) if actions else [])
-
-
-def _rows_by_date(closes: pd.DataFrame) -> dict[int, slice]:
-    stamps = closes["date"].to_numpy()
-    starts = np.flatnonzero(np.append(True, stamps[1:] != stamps[:-1])[: len(stamps)])
-    days = stamps[starts].astype("datetime64[D]").astype(np.int64).tolist()
-    return dict(zip(days, map(slice, starts.tolist(), [*starts[1:].tolist(), len(stamps)]), strict=False))
 
 
 def _deal(

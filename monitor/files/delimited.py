@@ -3,8 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
@@ -23,8 +22,9 @@ from monitor.files.heading import (
     no_heading,
 )
 from monitor.files.layout import Layout
+from monitor.files.pieces import Pool
+from monitor.files.scratch import File
 from monitor.files.table import Column, Integers, Table, trimmed
-from monitor.files.text import to_utf8
 
 _SEPARATORS = ",;\t|"
 _BATCH_ROWS = 50_000
@@ -42,46 +42,108 @@ class _Head(NamedTuple):
     data_cells: int
 
 
-def read_delimited(data: bytes, where: str, label: str, layout: Layout) -> Table:
-    data = to_utf8(data, where, layout.encoding)
-    head = _best_head(data, layout)
-    aligned = head.heading is None
-    if aligned:
-        data, head = _regapped(data, head, layout)
-    heading = head.heading
-    if heading is None:
-        raise no_heading(head.rows, where, layout)
-    check_nothing_above(head.rows, heading, [f"{where}, line {line}" for line in head.lines], layout)
-    first_line = head.lines[heading.body]
-    start = sum(map(len, islice(io.BytesIO(data), first_line - 1)))
-    width = len(heading.header)
-    widths = None
-    if columns := _regular_columns(data, start, head.separator, width):
-        lines = np.arange(first_line, first_line + len(columns[0]), dtype=np.int32)
-    else:
-        columns, lines, widths = _any_columns(data[start:], first_line, head.separator, width, where)
-        if not data.endswith(b"\n") and _is_cut_short(columns, widths, width, layout):
+class _OpenQuoteError(InputError):
+    """The text ends inside a quoted cell, which the next piece may close."""
+
+
+class Delimited:
+    """A table in a file of UTF-8 text. With no `piece_bytes` it is all one piece."""
+
+    def __init__(self, file: File, where: str, label: str, layout: Layout, piece_bytes: int | None) -> None:
+        self._file, self._where, self._label, self._layout = file, where, label, layout
+        self._piece_bytes = piece_bytes or -1
+        file.seek(0)
+        top = b"".join(_first_lines(file))
+        head, self._gap = _best_head(top, layout), None
+        if head.heading is None:
+            head, self._gap = _regapped(top, head, layout)
+        if head.heading is None:
+            raise no_heading(head.rows, where, layout)
+        check_nothing_above(head.rows, head.heading, [f"{where}, line {line}" for line in head.lines], layout)
+        self._head, self._heading = head, head.heading
+        self._first_line = head.lines[head.heading.body]
+        self._start = sum(map(len, islice(io.BytesIO(top), self._first_line - 1)))
+        self._regular = True
+
+    def pieces(self, pool: Pool) -> Iterator[Table]:
+        if self._regular:
+            line = self._first_line
+            for text in self._texts():
+                columns = _regular_columns(text, self._head.separator, len(self._heading.header))
+                if not columns:
+                    self._regular = False
+                    break
+                lines = np.arange(line, line + len(columns[0]), dtype=np.int32)
+                yield self._table(columns, lines, None, pool)
+                line += len(lines)
+            if self._regular:
+                return
+            if line > self._first_line:
+                pool.start_again()
+                return
+        yield from self._ragged_pieces(pool)
+
+    def _ragged_pieces(self, pool: Pool) -> Iterator[Table]:
+        width = len(self._heading.header)
+        line, rows, short_rows = self._first_line, 0, 0
+        texts = self._texts()
+        for text in texts:
+            body = text
+            while True:
+                try:
+                    columns, lines, widths = _any_columns(
+                        body, line, self._head.separator, width, self._where
+                    )
+                    break
+                except _OpenQuoteError:
+                    if not (more := next(texts, b"")):
+                        raise
+                    body += more
+            rows, short_rows = rows + len(widths), short_rows + int(np.count_nonzero(widths < width))
+            only_last_is_short = rows >= 3 and short_rows == 1 and (widths[-1:] < width).any()
+            if only_last_is_short and not body.endswith(b"\n"):
+                self._refuse_if_data([trimmed(column[-1].as_py()) for column in columns], lines[-1])
+            yield self._table(columns, lines, widths, pool)
+            line += body.count(b"\n")
+
+    def _refuse_if_data(self, last_row: Row, line: int) -> None:
+        if is_data(last_row, self._layout):
             raise InputError(
-                f"{where}, line {lines[-1]}: the last row stops early, as if the file were cut short; "
+                f"{self._where}, line {line}: the last row stops early, as if the file were cut short; "
                 "if the row is whole, end it with a line break"
             )
-    header_line = None if heading.row is None else head.lines[heading.row]
-    table = Table(where, label, heading.header, columns, lines, header_line, "line", heading.title)
-    return replace(
-        table, symbols=heading.symbols, separator=" " if aligned else head.separator, widths=widths
-    )
+
+    def _texts(self) -> Iterator[bytes]:
+        """The body in runs of whole lines. An empty body is one empty run."""
+        self._file.seek(self._start)
+        text = self._file.read(self._piece_bytes) + self._file.readline()
+        while True:
+            yield re.sub(self._gap, b"\t", text) if self._gap else text
+            if not (text := self._file.read(self._piece_bytes) + self._file.readline()):
+                return
+
+    def _table(self, columns: list[Column], lines: Integers, widths: Integers | None, pool: Pool) -> Table:
+        head, heading = self._head, self._heading
+        return Table(
+            self._where,
+            self._label,
+            heading.header,
+            columns,
+            lines,
+            header_line=None if heading.row is None else head.lines[heading.row],
+            line_word="line",
+            title=heading.title,
+            symbols=heading.symbols,
+            separator=" " if self._gap else head.separator,
+            widths=widths,
+            pool=pool,
+        )
 
 
-def _is_cut_short(columns: list[Column], widths: Integers, width: int, layout: Layout) -> bool:
-    if len(widths) < 3 or widths[-1] >= width or widths[:-1].min() < width:
-        return False
-    return is_data([trimmed(column[-1].as_py()) for column in columns], layout)
-
-
-def _first_lines(data: bytes) -> list[bytes]:
+def _first_lines(text: Iterable[bytes]) -> list[bytes]:
     """The lines that may hold the header. Blank ones do not count towards the limit."""
     lines, filled = [], 0
-    for line in io.BytesIO(data):
+    for line in text:
         lines.append(line)
         filled += bool(line.strip(b",;\t| \n"))
         if filled >= HEAD_ROWS:
@@ -91,7 +153,7 @@ def _first_lines(data: bytes) -> list[bytes]:
 
 def _best_head(data: bytes, layout: Layout) -> _Head:
     """Try each separator, and keep the one that gives rows of data under the best header."""
-    lines = [line.decode() for line in _first_lines(data)]
+    lines = [line.decode() for line in _first_lines(io.BytesIO(data))]
     if lines and re.fullmatch(r'"?sep=.["\s,;]*', lines[0], re.IGNORECASE):
         lines[0] = "\n"
     present = [separator for separator in _SEPARATORS if any(separator in line for line in lines)]
@@ -128,31 +190,39 @@ def _head(lines: list[str], separator: str, layout: Layout) -> _Head:
     return _Head(separator, rows, starts, find_heading(rows, layout), data_cells)
 
 
-def _regapped(data: bytes, head: _Head, layout: Layout) -> tuple[bytes, _Head]:
-    top = b"".join(_first_lines(data))
+def _regapped(top: bytes, head: _Head, layout: Layout) -> tuple[_Head, bytes | None]:
     for gap in _GAPS:
         tried = _best_head(re.sub(gap, b"\t", top), layout)
         if _meanings(tried) > 0 and tried.data_cells and tried.separator == "\t":
-            return re.sub(gap, b"\t", data), tried
-    return data, head
+            return tried, gap
+    return head, None
 
 
-def _regular_columns(data: bytes, start: int, separator: str, width: int) -> list[Column] | None:
+def _regular_columns(data: bytes, separator: str, width: int) -> list[Column] | None:
     """The quick way, for a body in which each line is one row as wide as the header."""
-    if data.find(b'"', start) >= 0 and (data.count(b'"', start) % 2 or data.find(b' "', start - 1) >= 0):
+    if b'"' in data and (b' "' in data or not _ends_outside_quotes(data, separator)):
         return None
     names = [str(index) for index in range(width)]
     try:
         body = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[start:]),
+            pa.BufferReader(data),
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
     except pa.ArrowException:
         return None
-    one_row_a_line = len(body) == data.count(b"\n", start) + (not data.endswith(b"\n"))
+    one_row_a_line = len(body) == data.count(b"\n") + (not data.endswith(b"\n"))
     return body.columns if one_row_a_line else None
+
+
+def _ends_outside_quotes(data: bytes, separator: str) -> bool:
+    """Arrow lets a quote on the last line stay open. One on any other line shows in the count of rows."""
+    try:
+        list(_rows(data[data.rfind(b"\n", 0, -1) + 1 :], 1, separator, ""))
+    except InputError as error:
+        return not isinstance(error, _OpenQuoteError)
+    return True
 
 
 def _any_columns(
@@ -185,5 +255,6 @@ def _rows(body: bytes, first_line: int, separator: str, where: str) -> Iterator[
             if row:
                 yield line, row
             line = first_line + reader.line_num
-    except csv.Error:
-        raise InputError(f"{where}, line {line}: a quote is not closed, or a cell is far too long") from None
+    except csv.Error as error:
+        kind = _OpenQuoteError if "end of data" in str(error) else InputError
+        raise kind(f"{where}, line {line}: a quote is not closed, or a cell is far too long") from None

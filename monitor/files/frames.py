@@ -1,6 +1,8 @@
 """Tables whose columns already have types: DataFrames and Parquet."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,8 @@ import pyarrow as pa
 
 from monitor.errors import InputError
 from monitor.files.columns import meaning_of
+from monitor.files.pieces import Pool
+from monitor.files.scratch import BLOCK_BYTES, File
 from monitor.files.table import Column, Table, cell_text, column_of, trimmed
 from monitor.files.vocabulary import CLOSES
 
@@ -28,18 +32,32 @@ def frame_table(frame: pd.DataFrame, where: str = "DataFrame", label: str | None
     return Table(where, label, header, columns, _numbered(len(frame)), symbols=symbols)
 
 
-def read_parquet(data: bytes, where: str, label: str) -> Table:
-    from pyarrow import parquet
-
+def read_parquet(file: File, where: str, label: str, piece_bytes: int | None, pool: Pool) -> Iterator[Table]:
+    rows_above = 0
     try:
-        stored = parquet.ParquetFile(pa.BufferReader(data)).read()
-        stored.validate(full=True)
-        if len((stored.schema.pandas_metadata or {}).get("column_indexes", ())) > 1:
-            return frame_table(stored.to_pandas(), where, label)
-        header = list(map(_name, stored.column_names))
+        for stored in _batches(file, piece_bytes):
+            stored.validate(full=True)
+            if len((stored.schema.pandas_metadata or {}).get("column_indexes", ())) > 1:
+                table = frame_table(stored.to_pandas(), where, label)
+            else:
+                header, columns = list(map(_name, stored.column_names)), list(map(_usable, stored.columns))
+                table = Table(where, label, header, columns, _numbered(len(stored)))
+            yield replace(table, lines=table.lines + rows_above, pool=pool)
+            rows_above += len(table)
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{where}: the Parquet file is damaged or cut short: {error}") from None
-    return Table(where, label, header, list(map(_usable, stored.columns)), _numbered(len(stored)))
+
+
+def _batches(file: File, piece_bytes: int | None) -> Iterator[pa.Table]:
+    from pyarrow import parquet
+
+    # Arrow would otherwise read whole row groups ahead, and keep them. Its threads must not outlive `file`.
+    stored = parquet.ParquetFile(file, pre_buffer=False, buffer_size=BLOCK_BYTES // 16)
+    rows = piece_bytes and max(piece_bytes // (8 * max(stored.metadata.num_columns, 1)), 1)
+    if not rows or stored.metadata.num_rows <= rows:
+        yield stored.read(use_threads=False)
+    else:
+        yield from (pa.Table.from_batches([batch]) for batch in stored.iter_batches(rows, use_threads=False))
 
 
 def _numbered(rows: int) -> np.ndarray[tuple[int], np.dtype[np.int32]]:

@@ -12,12 +12,12 @@ from monitor.errors import InputError
 from monitor.files.columns import find_columns, missing_column, refuse_near_misses, require
 from monitor.files.frames import frame_table
 from monitor.files.layout import DEFAULT_LAYOUT, Layout
-from monitor.files.ledger import as_dates, as_records, or_none
 from monitor.files.names import read_ids, read_symbols
 from monitor.files.numbers import Numbers
 from monitor.files.records import content_id
 from monitor.files.rows import dated_rows
 from monitor.files.sources import read_tables
+from monitor.files.structs import as_dates, as_records, or_none
 from monitor.files.table import StrayError, Table
 from monitor.files.text import shown
 from monitor.files.vocabulary import LOANS

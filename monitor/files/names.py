@@ -52,18 +52,19 @@ def read_symbols(table: Table, found: Found, layout: Layout) -> Names:
         return Names([_labelled_symbol(table)], np.zeros(len(table), np.int32))
     index = found["symbol"]
     cells, codes = table.distinct(index)
-    spell = speller(cells, table.header[index], layout)
+    spell = speller(table, cells, table.header[index], layout)
     names = _checked(table, index, Names(list(map(spell, cells)), codes), limits.SYMBOL_LENGTH)
     if "exchange" in found:
         return _with_exchanges(names, Names(*table.distinct(found["exchange"])))
     # The index 000001.SH is often saved under its full name with the bare code inside.
     marked = _MARKED_CODE.search(table.label or "")
-    if marked and cells and {cell.lstrip("'") for cell in cells} == {canonical_symbol(marked[0])[:6]}:
+    bare = {cell.lstrip("'") for cell in cells}
+    if marked and table.pool.everywhere("named code", bare <= {canonical_symbol(marked[0])[:6]}):
         return Names([canonical_symbol(marked[0])] * len(cells), codes)
     return names
 
 
-def speller(cells: list[str], header: str, layout: Layout) -> Callable[[str], str]:
+def speller(table: Table, cells: list[str], header: str, layout: Layout) -> Callable[[str], str]:
     """A function from one of `cells` to its symbol.
 
     A spreadsheet turns 000651 into 651. But 700 is a whole code in Hong Kong, so zeros are put back only
@@ -72,7 +73,7 @@ def speller(cells: list[str], header: str, layout: Layout) -> Callable[[str], st
     mainland = (
         str(layout.timezone) == "Asia/Shanghai"
         or key_of(header) in _MAINLAND_HEADERS
-        or any(re.fullmatch("[0-9]{6}", cell) and implied_exchange(cell) for cell in map(_bare_symbol, cells))
+        or table.pool.anywhere("mainland codes", any(map(_is_mainland_code, map(_bare_symbol, cells))))
     )
 
     def spell(cell: str) -> str:
@@ -86,6 +87,10 @@ def checked_symbol(symbol: str, place: str) -> str:
     if cause := _fault(symbol, limits.SYMBOL_LENGTH):
         raise InputError(f"{place}: the symbol {shown(symbol)} {cause}")
     return symbol
+
+
+def _is_mainland_code(symbol: str) -> bool:
+    return bool(re.fullmatch("[0-9]{6}", symbol) and implied_exchange(symbol))
 
 
 def _bare_symbol(cell: str) -> str:
@@ -122,6 +127,7 @@ def _labelled_symbol(table: Table) -> str:
 
 
 def _checked(table: Table, index: int, names: Names, longest: int) -> Names:
+    table.pool.step()
     for code, name in enumerate(names.distinct):
         if cause := _fault(name, longest):
             raise table.fault(int((names.codes == code).argmax()), index, cause)

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection
+from enum import IntEnum
 from functools import cached_property
 from typing import Literal
 
@@ -60,6 +61,15 @@ _AMBIGUOUS_DOT = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _SAMPLE_ROWS = 300
 
 
+class _Marks(IntEnum):
+    """What the cells of a column hold. A later kind outweighs an earlier one."""
+
+    NONE = 0
+    AMBIGUOUS_POINTS = 1
+    DECIMAL_POINTS = 2
+    OTHER = 3
+
+
 def is_number(cell: str) -> bool:
     return bool(_readings(cell, "volume")) and cell.lower() not in _BLANKS
 
@@ -99,46 +109,44 @@ class Numbers:
             text = pc.utf8_trim_whitespace(text)
             blank = pc.is_in(pc.utf8_lower(text), pa.array(sorted(_BLANKS), text.type))
             values = _floats(pc.if_else(blank, None, text))
-        if values is None:
-            return None
-        for cells in (text[:_SAMPLE_ROWS], text):
-            dotted = cells.filter(pc.match_substring(cells, "."))
-            if len(dotted) and not pc.all(pc.match_substring_regex(dotted, _AMBIGUOUS_DOT)).as_py():
-                return values
-        return None if len(dotted) else values
+        marks = _Marks.OTHER if values is None else _points(text)
+        return values if self._table.pool.ask(("plain numbers", index), marks, _are_plain) else None
 
     def _formatted(self, index: int, role: Role) -> Floats:
         table = self._table
         cells, codes = table.distinct(index)
         readings = [_readings(cell, role) for cell in cells]
-        proofs: dict[str, int] = {}
+        proofs = (
+            (next(iter(each)), cell) for each, cell in zip(readings, cells, strict=True) if len(each) == 1
+        )
+        proof = table.pool.ask(("decimal mark", index), next(proofs, None), _first_proof)
         for code, reading in enumerate(readings):
-            if len(reading) == 1:
-                proofs.setdefault(next(iter(reading)), code)
-            if not reading or len(proofs) > 1:
-                row = int((codes == code).argmax())
-                if reading:
-                    other = shown(cells[min(proofs.values())])
-                    raise table.fault(row, index, f"has another decimal mark than {other} above it")
+            if not reading:
                 hint = "; give new shares per old share, such as 2 or 1/10" if role == "split" else ""
-                raise table.fault(row, index, f"is not a number{hint}")
+                raise table.fault(int((codes == code).argmax()), index, f"is not a number{hint}")
+            if proof and proof[0] not in reading:
+                cause = f"has another decimal mark than {shown(proof[1])} above it"
+                raise table.fault(int((codes == code).argmax()), index, cause)
         unclear = [code for code, reading in enumerate(readings) if _is_ambiguous(reading)]
-        mark = next(iter(proofs), None if unclear else ".") or self._settle([cells[c] for c in unclear], role)
-        if mark is None:
+        mark = proof[0] if proof else self._settle(index, [cells[code] for code in unclear], role)
+        if mark is None and unclear:
             either = " or ".join(f"{value:.10g}" for value in readings[unclear[0]].values())
             cause = f"is ambiguous: it could be {either}; give --decimal . or --decimal ,"
             raise table.fault(int((codes == unclear[0]).argmax()), index, cause)
-        values: Floats = np.array([reading[mark] for reading in readings], np.float64)[codes]
+        values: Floats = np.array([reading[mark or "."] for reading in readings], np.float64)[codes]
         return values
 
-    def _settle(self, unclear: list[str], role: Role) -> str | None:
+    def _settle(self, index: int, unclear: list[str], role: Role) -> str | None:
         """The decimal mark of a column whose marks are all as in 1.234, from the strongest evidence."""
+        marks = {mark for cell in unclear for mark in ".," if mark in cell}
+        written = self._table.pool.ask(("unclear marks", index), marks, lambda each: set[str]().union(*each))
+        if not written:
+            return "."
         proved, ungrouped = self._evidence
         if self._layout.decimal and proved in (set(), {".", ","}):
             return self._layout.decimal
         if len(proved) == 1:
             return next(iter(proved))
-        written = {mark for cell in unclear for mark in ".," if mark in cell}
         if len(written) > 1:
             return None
         [mark] = written
@@ -163,7 +171,7 @@ class Numbers:
         for index, column in enumerate(self._table.columns[: min(len(self._table.header), 200)]):
             if index in self._not_numbers or not is_text(column):
                 continue
-            cells = self._table.cells(index, 0, _SAMPLE_ROWS)
+            cells = self._table.first_cells(index, _SAMPLE_ROWS)
             readings = [_readings(cell.rstrip("%"), "volume") for cell in cells]
             if all(readings):
                 proved.update(*(reading for reading in readings if len(reading) == 1))
@@ -196,6 +204,23 @@ class Numbers:
                 "give single shares, trading days, and whole currency units per share"
             )
         return values
+
+
+def _points(text: Column) -> _Marks:
+    for cells in (text[:_SAMPLE_ROWS], text):
+        dotted = cells.filter(pc.match_substring(cells, "."))
+        if len(dotted) and not pc.all(pc.match_substring_regex(dotted, _AMBIGUOUS_DOT)).as_py():
+            return _Marks.DECIMAL_POINTS
+    return _Marks.AMBIGUOUS_POINTS if len(dotted) else _Marks.NONE
+
+
+def _are_plain(pieces: list[_Marks]) -> bool:
+    return max(pieces) in (_Marks.NONE, _Marks.DECIMAL_POINTS)
+
+
+def _first_proof(pieces: list[tuple[str, str] | None]) -> tuple[str, str] | None:
+    """The first mark that a cell proves, and that cell."""
+    return next(filter(None, pieces), None)
 
 
 def _floats(column: Column) -> Floats | None:

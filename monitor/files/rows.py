@@ -1,6 +1,7 @@
 """Which rows are data. Blanks, comments, repeated headers and footers go; any other odd row is an error."""
 
 import re
+from collections import Counter
 
 import numpy as np
 import pyarrow.compute as pc
@@ -20,36 +21,43 @@ _BATCH_ROWS = 5_000
 def dated_rows(table: Table, date: int, needed: int, layout: Layout) -> tuple[Table, Integers]:
     """The rows of data and their days. No row may stop short of the column `needed`."""
     days = plain_days(table, date)
+    dated = np.ones(len(table), bool)
     if days is None:
         cells, codes = table.distinct(date)
         dated = np.array([is_date(cell, layout) or is_day_count(cell) for cell in cells], bool)[codes]
-        if not dated.all():
-            table = table.take(~_notes(table, dated))
-            days = plain_days(table, date)
+    last_dated = int(table.lines[dated].max(initial=0))
+    odd = None
+    if dated.all():
+        table.pool.above("last dated line", last_dated)
+    else:
+        odd = _first_odd_row(table, dated, table.pool.ask("last dated line", last_dated, max))
+    # The first odd row stays, to be refused below. No undated row after it may take the blame.
+    is_first = not any(table.pool.above("odd row", odd is not None))
+    if not dated.all():
+        table = table.take(dated | (np.arange(len(table)) == (odd if is_first and odd is not None else -1)))
+        days = plain_days(table, date)
     if table.separator and is_text(table.columns[0]):
         comments = pc.starts_with(table.columns[0], "# ").to_numpy(zero_copy_only=False)
         table.refuse(comments, 0, "may be a comment or may be data; delete the row or its #")
     _check_widths(table, needed)
-    return table, read_days(table, date, layout) if days is None else days
+    plain = table.pool.everywhere("plain dates", days is not None)
+    return table, days if plain and days is not None else read_days(table, date, layout)
 
 
-def _notes(table: Table, dated: Mask) -> Mask:
-    """The undated rows that are plainly not data, as far as the first that may be."""
+def _first_odd_row(table: Table, dated: Mask, last_dated_line: int) -> int | None:
+    """The first undated row that may be data."""
     undated = np.flatnonzero(~dated)
-    last_dated = np.flatnonzero(dated).max(initial=-1)
     odd = table.take(~dated)
     header = list(filter(None, map(key_of, table.header)))
     readable = [index for index, column in enumerate(odd.columns) if not column.type.num_fields]
-    notes = np.zeros(len(table), bool)
     for start in range(0, len(odd), _BATCH_ROWS):
         cells = zip(*(odd.cells(index, start, start + _BATCH_ROWS) for index in readable), strict=True)
         for row, values in zip(undated[start:], cells, strict=False):
             filled = list(filter(None, values))
-            footer = row > last_dated and table.header_line is not None
+            footer = table.lines[row] > last_dated_line and table.header_line is not None
             if not (_is_note(filled, header) or (footer and _is_footer(filled, len(header)))):
-                return notes
-            notes[row] = True
-    return notes
+                return int(row)
+    return None
 
 
 def _is_note(filled: list[str], header: list[str]) -> bool:
@@ -71,15 +79,16 @@ def _is_footer(filled: list[str], width: int) -> bool:
 
 def _check_widths(table: Table, needed: int) -> None:
     """A row of the wrong width has its cells under the wrong headers, unless it only adds or drops blanks."""
-    if table.widths is None or not len(table):
+    if table.widths is None:
         return
     width = len(table.header)
     # In text that is lined up with spaces, a blank cell anywhere shortens the row.
     wrong = table.widths < (width if table.separator == " " else needed + 1)
     wrong |= _filled(table, width)
-    if not _filled(table, width - 1).all():
+    if not table.pool.everywhere("last column filled", _filled(table, width - 1).all()):
         # With a blank last column, the unquoted comma of 1,000 pushes only a blank past the header.
-        wrong |= table.widths > max(width, int(np.bincount(table.widths).argmax()))
+        usual = table.pool.ask("widths", Counter(table.widths.tolist()), _commonest)
+        wrong |= table.widths > max(width, usual)
     if wrong.any():
         row = int(wrong.argmax())
         cells = table.widths[row]
@@ -88,6 +97,11 @@ def _check_widths(table: Table, needed: int) -> None:
         )
         count = f"{cells} cell{'s' * int(cells != 1)}"
         raise InputError(f"{table.place(row)}: the row has {count}, but the header has {width}{hint}")
+
+
+def _commonest(pieces: list[Counter[int]]) -> int:
+    counts = sum(pieces, Counter[int]())
+    return max(sorted(counts), key=counts.__getitem__, default=0)
 
 
 def _filled(table: Table, index: int) -> Mask:

@@ -1,21 +1,23 @@
 """From a path to tables: a file, an archive or a folder, each file known by its first bytes."""
 
-import io
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path, PurePath
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from monitor.errors import InputError
-from monitor.files.delimited import read_delimited
+from monitor.files.delimited import Delimited
 from monitor.files.frames import read_parquet
 from monitor.files.layout import Layout
-from monitor.files.packing import decompressed
+from monitor.files.packing import unpacked
+from monitor.files.pieces import Pool, read_in_pieces, read_whole
+from monitor.files.scratch import File, blocks_of, copy_of, first_bytes
 from monitor.files.table import StrayError, Table
-from monitor.files.text import read_bytes
+from monitor.files.text import as_utf8, unreadable
 from monitor.files.workbook import read_workbook
 
 T = TypeVar("T")
@@ -27,29 +29,89 @@ _NOT_DATA = re.compile(r"[._]|~\$|(readme|licen[cs]e)\b|.*\.(tar|jsonl?|log|html
 
 
 def read_tables(
-    path: Path, layout: Layout, interpret: Callable[[Table], T], progress: Progress | None = None
+    path: Path,
+    layout: Layout,
+    interpret: Callable[[Table], T],
+    progress: Progress | None = None,
+    piece_bytes: int | None = None,
 ) -> list[T]:
-    """What `interpret` makes of each table under `path`. Stray files and sheets are passed over."""
+    """What `interpret` makes of each table under `path`. Stray files and sheets are passed over.
+
+    With `piece_bytes`, a longer table comes in pieces. Some may come again; only the last result is kept.
+    """
     files = _files(Path(path))
-    results: list[T] = []
-    strays: list[StrayError] = []
-    for done, file in enumerate(files, 1):
-        for table in _tables(read_bytes(file), str(file), file, layout, strays):
-            with _noting(strays):
-                results.append(interpret(table))
+    reader = _Reader(layout, interpret, piece_bytes)
+    for done, name in enumerate(files, 1):
+        with _opened(name, piece_bytes) as file:
+            reader.read(file, str(name), name)
         if progress:
             progress(done, len(files))
-    if not results:
-        raise strays[0] if strays else InputError(f"{path}: holds no CSV, TSV, xlsx or Parquet file")
-    return results
+    if not reader.results:
+        raise reader.stray or InputError(f"{path}: holds no CSV, TSV, xlsx or Parquet file")
+    return reader.results
+
+
+class _Reader(Generic[T]):
+    def __init__(self, layout: Layout, interpret: Callable[[Table], T], piece_bytes: int | None) -> None:
+        self._layout, self._interpret, self._piece_bytes = layout, interpret, piece_bytes
+        self.results: list[T] = []
+        self.stray: StrayError | None = None
+
+    def read(self, packed: File, where: str, name: PurePath) -> None:
+        label, layout, piece_bytes = _label(name), self._layout, self._piece_bytes
+        with unpacked(packed, where, piece_bytes) as file, self._passing_over_strays():
+            start = first_bytes(file, 4)
+            if start == b"PAR1":
+                self._take(partial(read_parquet, file, where, label, piece_bytes))
+            elif start == b"\xd0\xcf\x11\xe0":
+                raise InputError(
+                    f"{where}: an old .xls or password-protected workbook; save it as .xlsx or CSV"
+                )
+            elif start == b"PK\x03\x04":
+                self._read_zip(file, where, label)
+            else:
+                with as_utf8(file, where, layout.encoding, piece_bytes) as text:
+                    self._take(Delimited(text, where, label, layout, piece_bytes).pieces)
+
+    def _read_zip(self, file: File, where: str, label: str) -> None:
+        with _refusing_damage(where):
+            archive = zipfile.ZipFile(file)
+        names = archive.namelist()
+        if "content.xml" in names:
+            raise InputError(f"{where}: an OpenDocument file; save it as .xlsx or CSV")
+        if "[Content_Types].xml" in names:
+            for table in read_workbook(first_bytes(file, -1), where, label, self._layout):
+                with self._passing_over_strays():
+                    self.results.append(self._interpret(table))
+            return
+        for name in sorted(set(names)):
+            if _may_be_data(PurePath(name)) and not name.endswith(".zip"):
+                with copy_of(_member(archive, name, where), self._piece_bytes) as member:
+                    self.read(member, f"{where}/{name}", PurePath(name))
+
+    def _take(self, pieces: Callable[[Pool], Iterable[Table]]) -> None:
+        self.results += (read_in_pieces if self._piece_bytes else read_whole)(pieces, self._interpret)
+
+    @contextmanager
+    def _passing_over_strays(self) -> Iterator[None]:
+        try:
+            yield
+        except StrayError as error:
+            self.stray = self.stray or error.with_traceback(None)
 
 
 @contextmanager
-def _noting(strays: list[StrayError]) -> Iterator[None]:
-    try:
-        yield
-    except StrayError as error:
-        strays.append(error.with_traceback(None))
+def _opened(path: Path, memory_bytes: int | None) -> Iterator[File]:
+    """The file, or a copy if it is a pipe, which could be read only once."""
+    with ExitStack() as stack:
+        try:
+            file: File = stack.enter_context(path.open("rb"))
+        except (OSError, ValueError) as error:
+            raise unreadable(path, error) from None
+        try:
+            yield file if file.seekable() else stack.enter_context(copy_of(blocks_of(file), memory_bytes))
+        except OSError as error:
+            raise unreadable(path, error) from None
 
 
 def _files(path: Path) -> list[Path]:
@@ -73,35 +135,14 @@ def _label(name: PurePath) -> str:
     return value if equals else _SUFFIX.sub("", name.name)
 
 
-def _tables(data: bytes, where: str, name: PurePath, layout: Layout, strays: list[StrayError]) -> list[Table]:
-    data = decompressed(data, where)
-    with _noting(strays):
-        if data.startswith(b"PAR1"):
-            return [read_parquet(data, where, _label(name))]
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError(f"{where}: an old .xls or password-protected workbook; save it as .xlsx or CSV")
-        if not data.startswith(b"PK\x03\x04"):
-            return [read_delimited(data, where, _label(name), layout)]
-        members = _members(data, where)
-        if members is None:
-            return read_workbook(data, where, _label(name), layout)
-        return [
-            table
-            for member, content in members.items()
-            for table in _tables(content, f"{where}/{member}", PurePath(member), layout, strays)
-        ]
-    return []
+def _member(archive: zipfile.ZipFile, name: str, where: str) -> Iterator[bytes]:
+    with _refusing_damage(where), archive.open(name) as member:
+        yield from blocks_of(member)
 
 
-def _members(data: bytes, where: str) -> dict[str, bytes] | None:
-    """The data files in a zip archive, or None if the archive is a workbook."""
+@contextmanager
+def _refusing_damage(where: str) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            names = archive.namelist()
-            wanted = [name for name in names if _may_be_data(PurePath(name)) and not name.endswith(".zip")]
-            members = {name: archive.read(name) for name in sorted(wanted)}
+        yield
     except Exception as error:  # Each way of compressing has errors of its own.
         raise InputError(f"{where}: the workbook or archive is damaged or cut short: {error}") from None
-    if "content.xml" in names:
-        raise InputError(f"{where}: an OpenDocument file; save it as .xlsx or CSV")
-    return None if "[Content_Types].xml" in names else members

@@ -4,7 +4,8 @@ import datetime as dt
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from monitor.errors import InputError
+from monitor.files.pieces import Pool
 from monitor.files.text import shown
 
 Column: TypeAlias = Any  # A pyarrow array; pyarrow ships no types.
@@ -43,6 +45,8 @@ class Table:
     separator: str | None = None
     # How many cells each row had, where rows differed from the header.
     widths: Integers | None = None
+    # This may be one piece of a long table. Whatever depends on other rows is asked of the pool.
+    pool: Pool = field(default_factory=Pool)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -61,6 +65,7 @@ class Table:
         return InputError(f"{self.place(row)}: {name}: {shown(cell) if cell else 'a blank cell'} {cause}")
 
     def refuse(self, wrong: Mask, index: int, cause: str) -> None:
+        self.pool.step()
         if wrong.any():
             raise self.fault(int(wrong.argmax()), index, cause)
 
@@ -69,6 +74,11 @@ class Table:
 
     def cells(self, index: int, start: int, stop: int) -> list[str]:
         return list(map(trimmed, self._as_text(self.columns[index][start:stop], index).to_pylist()))
+
+    def first_cells(self, index: int, count: int) -> list[str]:
+        """The first cells of the whole table's column."""
+        missing = max(count - sum(self.pool.above("rows", len(self))), 0)
+        return self.pool.ask("first cells", self.cells(index, 0, missing), lambda each: list(chain(*each)))
 
     def distinct(self, index: int) -> tuple[list[str], Integers]:
         """A column's different cells in order of appearance, and which of them each row holds."""

@@ -1,10 +1,14 @@
 """Bytes to text: the one place that decides what encoding a user's file is in."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from monitor.errors import InputError
+from monitor.files.scratch import File, blocks_of, copy_of, first_bytes
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -19,7 +23,8 @@ _SAMPLE_BYTES = 1 << 20
 _HIGH_BYTES = re.compile(rb"[\x80-\xff]+")
 _INSIDE_A_WORD = re.compile(rb"[a-z][\x80-\xff]{1,2}(?![\x80-\xff])|(?<![\x80-\xff])[\x80-\xff]{1,2}[a-z]")
 # Joining Windows files leaves byte-order marks at the start of lines, and Ctrl-Z at the end.
-_LEFTOVERS = re.compile("^\ufeff+|\x1a\\s*\\Z", re.MULTILINE)
+_STRAY_MARKS = re.compile("^\ufeff+", re.MULTILINE)
+_END_MARK = re.compile("\x1a\\s*\\Z")
 CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
@@ -32,34 +37,56 @@ def read_bytes(path: Path) -> bytes:
     try:
         return Path(path).read_bytes()
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+        raise unreadable(path, error) from None
+
+
+def unreadable(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path}: {getattr(error, 'strerror', None) or error}")
 
 
 def decode(data: bytes, where: str, encoding: str | None = None) -> str:
     """Decode by the file's own mark, else as `encoding`, else as UTF-8, GBK or Windows-1252."""
+    return "".join(_decoded(io.BytesIO(data), where, encoding))
+
+
+def as_utf8(
+    file: File, where: str, encoding: str | None, memory_bytes: int | None
+) -> AbstractContextManager[File]:
+    """What `decode` gives, as UTF-8, and with no copy of a file that is plain ASCII."""
+    if all(block.isascii() and not any(byte in block for byte in b"\0\r\x1a") for block in blocks_of(file)):
+        return nullcontext(file)
+    return copy_of((text.encode(errors="replace") for text in _decoded(file, where, encoding)), memory_bytes)
+
+
+def _decoded(file: File, where: str, encoding: str | None) -> Iterator[str]:
     if encoding is not None:
         check_encoding(encoding)
-    name = _marked(data) or _unmarked(data, encoding)
+    name = _marked(first_bytes(file, 4096)) or _unmarked(file, encoding)
+    line, held = 1, ""
     try:
-        text = data.decode(name)
+        for text in codecs.iterdecode(blocks_of(file), name):
+            if "\0" in text:
+                line += text.count("\n", 0, text.index("\0"))
+                raise InputError(f"{where}, line {line}: a NUL byte; the file is damaged or is not text")
+            line += text.count("\n")
+            # The last line is held back, since its end may be in the next block.
+            held += text
+            filled = held.rstrip()
+            cut = max(filled.rfind("\n"), filled.rfind("\r")) + 1
+            yield _tidied(held[:cut])
+            held = held[cut:]
     except UnicodeError as error:
-        line = data[: getattr(error, "start", 0)].count(b"\n") + 1
+        line += getattr(error, "object", b"")[: getattr(error, "start", 0)].count(b"\n")
         raise InputError(
             f"{where}, line {line}: this is not {name} text; save the file as UTF-8, or give --encoding"
         ) from None
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{where}, line {line}: a NUL byte; the file is damaged or is not text")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return _LEFTOVERS.sub("", text) if "\ufeff" in text or "\x1a" in text else text
+    yield _END_MARK.sub("", _tidied(held))
 
 
-def to_utf8(data: bytes, where: str, encoding: str | None = None) -> bytes:
-    """What `decode` gives, as UTF-8, and with no copy of a file that is already so."""
-    if data.isascii() and not any(byte in data for byte in b"\0\r\x1a"):
-        return data
-    return decode(data, where, encoding).encode(errors="replace")
+def _tidied(lines: str) -> str:
+    if "\r" in lines:
+        lines = lines.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return _STRAY_MARKS.sub("", lines) if "\ufeff" in lines else lines
 
 
 def check_encoding(name: str) -> None:
@@ -86,27 +113,34 @@ def _marked(data: bytes) -> str | None:
     return None
 
 
-def _unmarked(data: bytes, named: str | None) -> str:
+def _unmarked(file: File, named: str | None) -> str:
+    highest = ""
     try:
-        text = data.decode()
+        for text in codecs.iterdecode(blocks_of(file), "utf-8"):
+            if named and highest < "\u0800" and not text.isascii():
+                highest = max(highest, max(text))
     except UnicodeDecodeError:
-        return named or _code_page(data)
+        return named or _code_page(_sample(file))
     # One --encoding covers all of a command's files, so UTF-8 stays UTF-8. But a short GBK word can be valid
     # UTF-8 by chance, as letters below U+0800.
-    if (
-        named
-        and not text.isascii()
-        and len("中".encode(named, "ignore")) > 1
-        and max(text, default="") < "\u0800"
-    ):
+    if named and "" < highest < "\u0800" and len("中".encode(named, "ignore")) > 1:
         return named
     return "utf-8"
 
 
-def _code_page(data: bytes) -> str:
+def _sample(file: File) -> bytes:
+    """The file from just before its first byte that is not ASCII."""
+    offset = 0
+    for block in blocks_of(file):
+        if first := not block.isascii() and _HIGH_BYTES.search(block):
+            file.seek(max(offset + first.start() - 1, 0))
+            break
+        offset += len(block)
+    return file.read(_SAMPLE_BYTES)
+
+
+def _code_page(sample: bytes) -> str:
     """GBK or Windows-1252 if the text is plausibly that; otherwise UTF-8, which then names the bad line."""
-    first = _HIGH_BYTES.search(data)
-    sample = data[first.start() - min(first.start(), 1) :][:_SAMPLE_BYTES] if first else b""
     runs = _HIGH_BYTES.findall(sample)
     utf8_runs = sum(run.decode(errors="ignore").encode() == run for run in runs)
     if utf8_runs > 1 and 2 * utf8_runs >= len(runs):

@@ -71,7 +71,7 @@ def unnamed_date(table: Table, layout: Layout) -> int | None:
     """The first column, or one with no header, if it starts with dates."""
     for index, header in enumerate(table.header):
         if index == 0 or not header:
-            cells = list(filter(None, table.cells(index, 0, 10)))
+            cells = list(filter(None, table.first_cells(index, 10)))
             if cells and is_date(cells[0], layout):
                 return index
     return None

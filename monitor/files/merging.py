@@ -1,0 +1,101 @@
+"""Rows of prices from anywhere, in order and one for a day and symbol, with suspensions found."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor.errors import InputError
+from monitor.files.table import Integers, Mask
+from monitor.market.closes import Floats, is_trade
+from monitor.market.days import date_of
+
+VALUES = ("close", "prev_close", "volume")
+
+Codes = NDArray[np.signedinteger]
+
+
+class Rows(NamedTuple):
+    """`symbols` are positions in a sorted list of names. `values` has an array for each of `VALUES`."""
+
+    days: Integers
+    symbols: Codes
+    values: dict[str, Floats]
+    idle: Mask
+
+
+class Merger:
+    """Takes all of the rows at once, or whole days at a time, oldest first."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names = names
+        self._last_close = np.full(len(names), np.nan)
+        # numpy sorts 16-bit integers by radix, several times faster.
+        self.code_type = np.int16 if len(names) < 2**15 else np.int32
+
+    def merge(self, rows: Rows, place: Callable[[int], str]) -> Rows:
+        """`place` says where a row came from. `rows.values` is used up."""
+        order = _order(rows.days, rows.symbols, len(self._names))
+        days, symbols, idle = rows.days[order], rows.symbols[order], rows.idle[order]
+        values = {name: rows.values.pop(name)[order] for name in VALUES}
+        new = np.r_[True, (days[1:] != days[:-1]) | (symbols[1:] != symbols[:-1])]
+        if not new.all():
+            merged = {name: _merged(values[name], new, name == "close") for name in VALUES}
+            if conflicts := [(*pair, name) for name, (_, pair) in merged.items() if pair]:
+                first, second, name = min(conflicts, key=lambda conflict: days[conflict[0]])
+                one, other = (f"{values[name][row]:.15g}".replace("nan", "none") for row in (first, second))
+                given = np.arange(len(days))[order]
+                raise InputError(
+                    f"{place(given[second])}: {self._names[symbols[second]]} on {date_of(days[second])} has "
+                    f"the {name} {other}, but {one} at {place(given[first])}; keep one row for a symbol "
+                    "and day, or name the column that tells them apart with --column symbol=HEADER"
+                )
+            values = {name: column for name, (column, _) in merged.items()}
+            days, symbols, idle = days[new], symbols[new], np.logical_or.reduceat(idle, np.flatnonzero(new))
+        self._blank_suspensions(symbols, idle, **values)
+        return Rows(days, symbols, values, idle)
+
+    def _blank_suspensions(
+        self, symbols: Codes, idle: Mask, close: Floats, prev_close: Floats, volume: Floats
+    ) -> None:
+        """Set the close to NaN where a price was only repeated."""
+        quiet, given = (volume == 0) | idle, ~np.isnan(close)
+        concerned = np.zeros(len(self._names), bool)
+        concerned[symbols[quiet]] = True
+        priced = np.flatnonzero(concerned[symbols] & given)
+        priced = priced[np.argsort(symbols[priced], kind="stable")]
+        at = np.flatnonzero(quiet[priced])
+        rows, earlier = priced[at], priced[at - 1]
+        follows = (at > 0) & (symbols[earlier] == symbols[rows])
+        before = np.where(follows, close[earlier], self._last_close[symbols[rows]])
+        self._last_close[symbols[given]] = close[given]
+        trade = is_trade(close[rows], np.zeros(len(rows)), before, prev_close[rows])
+        # A flat bar with a blank volume may be a day locked at its limit, so it must also repeat a price.
+        close[rows[~trade | (idle[rows] & (volume[rows] == 0))]] = np.nan
+
+
+def no_prices(where: object) -> InputError:
+    return InputError(f"{where}: there is a header but no rows of prices")
+
+
+def _order(days: Integers, symbols: Codes, count: int) -> NDArray[np.intp] | slice:
+    """The rows by day and symbol. Rows that are already in order need no copy."""
+    keys = days.astype(np.int64) * count + symbols
+    return slice(None) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
+
+
+def _merged(values: Floats, new: Mask, blank_counts: bool) -> tuple[Floats, tuple[int, int] | None]:
+    """One value for each run of repeated rows, and the first two rows that disagree.
+
+    Unless `blank_counts`, a value fills another row's blank.
+    """
+    starts, runs = np.flatnonzero(new), np.cumsum(new) - 1
+    given = ~np.isnan(values)
+    rows = np.minimum.reduceat(np.where(given, np.arange(len(values)), len(values)), starts)
+    firsts = np.where(rows < len(values), rows, starts)
+    expected = values[firsts][runs]
+    differs = (values != expected) & (given | (blank_counts & ~np.isnan(expected)))
+    row = int(differs.argmax())
+    first, second = sorted((int(firsts[runs[row]]), row))
+    return values[firsts], (first, second) if differs[row] else None
