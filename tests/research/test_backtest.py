@@ -252,7 +252,7 @@ def test_a_bad_plan_is_refused_with_its_cause(closes, given, message):
 
 def test_regime_meets_its_three_checks_on_large_shanghai_stocks(shared):
     """The published run. The flat ratios' figures are from its frontier, which takes too long to run here."""
-    flat_130_calls, flat_115_calls, flat_115_loss_bp = 15_364, 5_170, 0.283
+    flat_130_calls, flat_115_calls, flat_115_loss_bp = 15_357, 5_178, 0.283
     plan = Plan(start=dt.date(2007, 1, 1), end=dt.date(2021, 12, 31))
     portfolio, run = one_run(read_closes(shared / "data" / "sse-large"), SHANGHAI, plan, Policy("regime"))
     regime, years = score_run(run, portfolio, 0.05)

@@ -89,12 +89,17 @@ def _in_words(result: Result) -> str:
     text = f"{label(result)} made {score.calls:,} call{'s' * (score.calls != 1)}"
     if result.calls_share is not None and result.run.policy.flat_ratio != USUAL_RATIO:
         text += f", {result.calls_share:.0%} as many as a {_USUAL}"
-    text += f"; {score.losses:,} lost money ({percent(score.cpnr)}"
-    text += (
-        f", and {percent(result.years[worst].cpnr)} in {worst}, its worst year)."
-        if worst and score.losses
-        else ")."
-    )
+    text += f"; {score.losses:,} lost money ({percent(score.cpnr)})."
+    if worst and result.years[worst].losses:
+        share = percent(result.years[worst].cpnr)
+        text += f" Its worst year of {ENOUGH_CALLS} calls or more was {worst}, at {share}."
+    thin = [
+        str(year)
+        for year, each in result.years.items()
+        if each.calls < ENOUGH_CALLS and each.light in ("amber", "red")
+    ]
+    if thin:
+        text += f" On fewer calls, it was above the target in {', '.join(thin)}."
     text += f" It lost {score.loss_bp:.2f} bp of the amount lent"
     if flat:
         text += f"; a flat {percent(flat.ratio)} calls as often and loses {flat.loss_bp:.2f} bp"
@@ -109,7 +114,9 @@ def _key_figures(result: Result) -> list[KeyFigure]:
         ),
         KeyFigure("Realised CPNR", percent(score.cpnr), _cpnr_range(score)),
         KeyFigure(
-            "In the worst year", percent(result.years[worst].cpnr if worst else None), str(worst or "")
+            f"Worst year of {ENOUGH_CALLS}+ calls",
+            percent(result.years[worst].cpnr if worst else None),
+            str(worst or ""),
         ),
         KeyFigure("Loss", f"{score.loss_bp:.2f} bp", _range(score.loss_bp_low, score.loss_bp_high)),
         KeyFigure(
