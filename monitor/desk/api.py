@@ -49,7 +49,7 @@ class Desk:
     """Each public method is a route, and its docstring is in the OpenAPI document."""
 
     def __init__(self, view: View) -> None:
-        self._view, self._indexes, self._lanes = view, Indexes(), Lanes(view.idle)
+        self._view, self._indexes, self._lanes = view, Indexes(), Lanes(view)
 
     def router(self) -> APIRouter:
         router = APIRouter(

@@ -52,7 +52,7 @@ def account_detail(index: Index, store: Store, account: str, paging: Paging) -> 
             "date": index.date,
             "scope": engine.rules.margin.scope,
             "standing": next(iter(index.accounts.records(own)), None),
-            "calls": index.calls.records(calls[:_MOST_CALLS]),
+            "calls": index.page(index.calls, calls, Paging(limit=_MOST_CALLS))["items"],
             "loans": {"date": index.date, "total": total, "offset": paging.offset, "items": items},
         }
     )

@@ -13,7 +13,7 @@ from monitor.store.events import head
 from monitor.store.schema import events
 
 # Types have no index, so one request looks through no more than this for them.
-MOST_SCANNED = 200_000
+MOST_SCANNED = 50_000
 MOST_CHARACTERS = 1_000_000
 
 

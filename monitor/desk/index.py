@@ -21,6 +21,7 @@ from monitor.market.symbols import canonical_symbol
 from monitor.model.policy import Flags
 
 _LOANS_AT_A_TIME = 50_000
+_MOST_SYMBOLS = 5
 _EDGES = np.arange(100, 221, 5) / 100
 
 
@@ -123,6 +124,12 @@ class Index:
 
     def page(self, table: Table, places: Places, paging: Paging) -> dict[str, Any]:
         items = table.records(places[paging.offset : paging.offset + paging.limit])
+        book = self.engine.book
+        for call in items if "due" in table.columns else ():
+            call["symbols"] = [call["symbol"]]
+            if call["symbol"] is None:
+                rows = self.by_account.rows_of(book.accounts.find(call["account"]))
+                call["symbols"] = sorted(book.symbols.of(np.unique(book.loans.symbol[rows])))[:_MOST_SYMBOLS]
         return {"date": self.date, "total": len(places), "offset": paging.offset, "items": items}
 
     def list_accounts(self, question: AccountsQuestion) -> dict[str, Any]:

@@ -2,11 +2,14 @@
 
 import asyncio
 import threading
+import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from starlette.exceptions import HTTPException
+
+from monitor.desk.view import View
 
 Result = TypeVar("Result")
 Pause = Callable[[], None]
@@ -15,6 +18,7 @@ QUICK_THREADS = 3
 # While a day closes, each quick request first waits this long, which bounds their share of the interpreter.
 QUICK_WAIT_SECONDS = 0.15
 MOST_HEAVY = 4
+SENDING_SECONDS = 2
 _POLL_SECONDS = 0.1
 
 
@@ -23,8 +27,9 @@ class _Abandoned(Exception):
 
 
 class Lanes:
-    def __init__(self, idle: threading.Event) -> None:
-        self._idle = idle
+    def __init__(self, view: View) -> None:
+        self._view, self._idle = view, view.idle
+        self._let_go_seq = 0
         self._quick = ThreadPoolExecutor(QUICK_THREADS, "desk")
         self._heavy = ThreadPoolExecutor(1, "desk-heavy")
         self._heavy_count = 0
@@ -46,7 +51,7 @@ class Lanes:
 
         def pause() -> None:
             while not abandoned.is_set():
-                if self._idle.wait(_POLL_SECONDS):
+                if self._idle.wait(_POLL_SECONDS) and not self._let_events_go():
                     return
             raise _Abandoned
 
@@ -67,3 +72,13 @@ class Lanes:
             self._heavy_count -= 1
             future.cancel()
             abandoned.set()
+
+    def _let_events_go(self) -> bool:
+        """Wait a while for new events to be sent, and say whether there were any. A day's calls go first."""
+        view, deadline = self._view, time.monotonic() + SENDING_SECONDS
+        if (last_seq := view.last_seq) == self._let_go_seq:
+            return False
+        self._let_go_seq = last_seq
+        while view.connected and view.published_seq < last_seq and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return True

@@ -117,19 +117,23 @@ def explain(engine: Engine, row: int) -> shapes.Why:
             "Blind spot: the call barrier lies below every price that the model has seen, so it takes "
             "a call to be impossible. Do not read that as safety."
         )
+    elif curve and np.isnan(curve.cpnr[np.isclose(curve.ratio, loans.required_ratio[row])]).any():
+        notes.append(f"At {ratio} the model gives a call no chance, so the CPNR there is 0/0.")
     if loans.called_day[row] != NEVER:
         frozen = f"The ratio has been frozen since the call of {date_of(loans.called_day[row])}."
         notes.append(frozen + (" The curve is that of the last close." if curve else ""))
     elif loans.ratio_day[row] == engine.book.day:
-        notes.append(
-            f"It was {_percent(loans.previous_ratio[row])} at the last close, and applies from the next."
-        )
+        previous = _percent(loans.previous_ratio[row])
+        notes.append(f"The last close was judged against {previous}; {ratio} applies from the next.")
     if not at_risk or value.days_left()[0] <= 0:
         notes.append("The ratio is no longer refitted: the loan has no debt, shares or term left.")
     if value.stale()[0]:
         cut = value.price[0] < engine.market.board["price"][value.symbol[0]]
         haircut = f", less a haircut of {_percent(engine.rules.market.stale_haircut)}" if cut else ""
         notes.append(f"The symbol did not trade, so its last close is used{haircut}.")
+
+    if margin.scope == "account":
+        notes.append("A call is made on the sum of the remaining margins of all the account's loans.")
 
     points = curve and standing.records(curve._asdict(), engine.book.accounts, engine.book.symbols)
     return shapes.Why.model_validate(margin.model_dump() | {"notes": notes, "curve": points})

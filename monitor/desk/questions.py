@@ -1,8 +1,8 @@
 """What the API accepts. An unknown field is an error, since a misspelt filter would give a wrong list."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, WithJsonSchema, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, WithJsonSchema, field_validator
 
 from monitor import limits
 from monitor.book.events import EVENT_TYPES
@@ -123,14 +123,14 @@ class Shock(Question):
     )
     confirm: bool = Field(False, strict=True, description="Prices held as anomalies count as confirmed.")
 
-    @model_validator(mode="after")
-    def _one_move_a_symbol(self) -> Self:
+    @field_validator("symbols_percent")
+    @classmethod
+    def _one_move_a_symbol(cls, given: dict[str, float]) -> dict[str, float]:
         moves: dict[str, float] = {}
-        for written, percent in self.symbols_percent.items():
+        for written, percent in given.items():
             if moves.setdefault(symbol := canonical_symbol(written), percent) != percent:
-                raise ValueError(f"symbols_percent: {symbol} is given two moves")
-        self.symbols_percent = moves
-        return self
+                raise ValueError(f"{symbol} is given two moves")
+        return moves
 
 
 class StressPaging(Search, Paging):

@@ -86,8 +86,11 @@ class Replay:
                         loans.required_ratio[self._rows[change.loan]] = change.ratio
             case kinds.Liquidation():
                 self._sell(event, row)
-            case kinds.LoanMatured() | kinds.LoanRepaid() if event.loan in self._rows:
-                loans.ended_day[self._rows[event.loan]] = book.day
+            case kinds.LoanMatured() | kinds.LoanRepaid():
+                if event.loan in self._rows:
+                    loans.ended_day[self._rows[event.loan]] = book.day
+                if event.carried_to in self._rebuilt:
+                    book.cash.add(self._rebuilt[event.carried_to], to_cents(event.retained))
             case kinds.LoanOpened() if row is not None:
                 loans.ended_day[row], loans.pledges[row] = NEVER, None
                 loans.shares[row], loans.required_ratio[row] = event.shares, event.required_ratio
@@ -129,4 +132,6 @@ def _changed_by(event: Event) -> list[str | None]:
     """The loans whose shares, cash or debt an event changed."""
     if isinstance(event, kinds.Liquidation):
         return [event.loan, event.carried_to, *(event.repaid or ())]
+    if isinstance(event, kinds.LoanMatured | kinds.LoanRepaid):
+        return [event.carried_to]
     return [event.loan] if isinstance(event, kinds.InstructionApplied | kinds.CorporateAction) else []

@@ -69,6 +69,7 @@ class Call(Margin):
     symbol: str | None
     price: float | None
     loans: int
+    symbols: list[str] = Field(description="Those that its loans bought; five at most.")
     called: dt.date
     due: dt.date
     top_up: float = Field(description="What the call asked for.")

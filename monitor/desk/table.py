@@ -1,6 +1,6 @@
 """Searching, sorting and paging columns of any length."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from monitor.desk.standing import STATES, Columns, records, taken
 from monitor.market.names import Names
-from monitor.model.policy import Flags, Floats
+from monitor.model.policy import Flags, Floats, Ints
 
 Places = NDArray[np.int32]
 
@@ -23,22 +23,45 @@ class Texts:
     def __init__(self, names: Sequence[str] | NDArray[np.object_]) -> None:
         self._names, self._count = names, len(names)
 
-    @cached_property
-    def _folded(self) -> NDArray[Any]:
-        folded = np.empty(self._count, np.dtypes.StringDType())
+    def _batches(self) -> Iterator[slice]:
         for start in range(0, self._count, _NAMES_AT_A_TIME):
-            batch = slice(start, min(start + _NAMES_AT_A_TIME, self._count))
-            folded[batch] = [name.casefold() for name in self._names[batch]]
-        return folded
+            yield slice(start, min(start + _NAMES_AT_A_TIME, self._count))
+
+    @cached_property
+    def _bytes(self) -> tuple[NDArray[np.uint8], Ints]:
+        """All the names in lower case, each after a byte that UTF-8 never uses; and where each starts."""
+        texts = ("\udcff".join(["", *self._names[batch]]).casefold() for batch in self._batches())
+        joined = np.frombuffer(b"".join(text.encode(errors="surrogateescape") for text in texts), np.uint8)
+        return joined, np.flatnonzero(joined == 0xFF)
 
     def holding(self, text: str) -> Flags:
-        return np.strings.find(self._folded, np.array(text.casefold(), self._folded.dtype)) >= 0
+        """All places are compared at once while many still match, and after that only those few."""
+        (joined, starts), wanted = self._bytes, text.casefold().encode()
+        found = np.zeros(self._count, bool)
+        if (room := len(joined) - len(wanted) + 1) <= 0:
+            return found
+        matches, compared = np.ones(room, bool), 0
+        while compared < len(wanted) and np.count_nonzero(matches) > self._count // 4:
+            matches &= joined[compared : compared + room] == wanted[compared]
+            compared += 1
+        if compared == len(wanted):
+            within = starts[: starts.searchsorted(room)]
+            found[: len(within)] = np.logical_or.reduceat(matches, within)
+            return found
+        places = np.flatnonzero(matches)
+        for offset in range(compared, len(wanted)):
+            places = places[joined[places + offset] == wanted[offset]]
+        found[starts.searchsorted(places) - 1] = True
+        return found
 
     @cached_property
     def ranks(self) -> Floats:
         """Each name's place in order. One more, NaN, stands at -1 for a row that has no name."""
+        folded = np.empty(self._count, np.dtypes.StringDType())
+        for batch in self._batches():
+            folded[batch] = [name.casefold() for name in self._names[batch]]
         ranks = np.full(self._count + 1, np.nan)
-        ranks[np.argsort(self._folded, kind="stable")] = np.arange(self._count)
+        ranks[np.argsort(folded, kind="stable")] = np.arange(self._count)
         return ranks
 
 

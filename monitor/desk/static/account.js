@@ -9,11 +9,14 @@ import { eventList } from "./events.js";
 import { grid, number, text } from "./table.js";
 import { why } from "./why.js";
 
+// The API lists no more of an account's calls than this.
+const MOST_CALLS = 100;
+
 function figures({ standing, calls, scope }) {
   const due = calls.map((call) => call.due).sort()[0];
   const short = calls.reduce((sum, call) => sum + call.shortfall, 0);
   return [
-    due && figure("Top-up", money(standing.top_up), `due ${due}; ${money(short)} short now`, "called"),
+    due && figure("Top-up", money(standing.top_up), calls.length < MOST_CALLS ? `due ${due}; ${money(short)} short now` : "over many calls", "called"),
     figure("Ratio", finePercent(standing.ratio), `${finePercent(standing.required_ratio)} required next`),
     figure("Remaining margin", money(standing.remaining_margin), scope === "loan" ? "each loan is called alone" : "its loans are called together"),
     figure("Fall to call", cushion(standing.cushion), scope === "loan" ? "for its worst loan" : "in all its prices"),
@@ -56,6 +59,9 @@ export function account(address) {
     async load({ offset, limit }) {
       const detail = await ask("account", { id, offset, limit });
       chosen ??= detail.loans.items[0]?.loan;
+      // At first the chart is of whatever a call is made on.
+      if (!strip.dataset.drawn && detail.scope === "loan") scope.value = "loan";
+      strip.dataset.drawn = "yes";
       show(heading, muted("Account"), name(id), state(detail.standing?.state ?? "ended"), detail.standing && staleTag(detail.standing));
       show(strip, detail.standing && figures(detail));
       return detail.loans;

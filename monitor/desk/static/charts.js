@@ -141,14 +141,15 @@ export function cpnrChart({ curve, target_cpnr: target }, inForce) {
   const [ratios, cpnr, calls] = ["ratio", "cpnr", "call_probability"].map((key) => curve.map((point) => point[key]));
   const distances = ratios.map((ratio) => Math.abs(ratio - inForce));
   const unseen = cpnr.includes(null);
+  const levels = ticks(0, Math.min(Math.max(target * 2, ...cpnr), 1));
   return chart({
     label: "CPNR and the chance of a call at each ratio",
     height: 230,
-    levels: ticks(0, Math.max(target * 2, ...cpnr, ...calls)),
+    levels,
     format: roundPercent,
     legend: [
       [stroke("main"), "CPNR: a loss, given a call"],
-      [stroke("second"), "Chance of a call"],
+      [stroke("second"), "Chance of a call, right axis"],
       [stroke("limit"), `Target ${roundPercent(target)}`],
       ...(unseen ? [[swatch("unseen"), "No call foreseen"]] : []),
     ],
@@ -156,7 +157,8 @@ export function cpnrChart({ curve, target_cpnr: target }, inForce) {
     read: (at) => `At ${roundPercent(ratios[at])}: CPNR ${finePercent(cpnr[at])}, chance of a call ${finePercent(calls[at])}`,
     draw(width, y, below) {
       const [low, high] = [Math.min(ratios[0], inForce), Math.max(ratios.at(-1), inForce)];
-      const x = scale(low, high, LEFT + 8, width - RIGHT - 8);
+      const x = scale(low, high, LEFT + 8, width - LEFT - 8);
+      const chance = (value) => y(value * levels.at(-1));
       const places = ratios.map(x);
       const half = (x(low + 0.01) - x(low)) / 2;
       const shade = places.map((at, place) =>
@@ -164,8 +166,9 @@ export function cpnrChart({ curve, target_cpnr: target }, inForce) {
       const onRight = x(inForce) > width / 2;
       const shapes = [
         shade,
-        line("limit", [LEFT, width - RIGHT], [target, target], y),
-        line("second", places, calls, y),
+        line("limit", [LEFT, width - LEFT], [target, target], y),
+        line("second", places, calls, chance),
+        [0, 0.5, 1].map((each) => svg("text", { class: "over", x: width - LEFT + 4, y: chance(each) + 4 }, roundPercent(each))),
         line("main", places, cpnr, y),
         svg("path", { class: "chosen", d: `M${x(inForce)} ${TOP}V${y(0)}` }),
         svg("text", { class: "strong", x: x(inForce) + (onRight ? -6 : 6), y: TOP + 13, "text-anchor": onRight ? "end" : "start" },

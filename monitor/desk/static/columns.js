@@ -1,11 +1,13 @@
 // Columns that several tables share.
 
-import { accountLink, count, counted, cushion, money, muted, name, percent, staleTag, state } from "./dom.js";
+import { accountLink, count, counted, cushion, h, money, muted, name, percent, staleTag, state } from "./dom.js";
 import { number, text } from "./table.js";
+
+const symbols = ([first, ...more]) => [name(first), more.length > 0 && h("span", { class: "muted", title: more.join(", ") }, " …")];
 
 export const account = text("Account", (row) => accountLink(row.account, row.loan), "account");
 export const loan = text("Loan", (row) => (row.loan == null ? muted(counted(row.loans, "loan")) : name(row.loan)));
-export const symbol = text("Symbol", (row) => [name(row.symbol), staleTag(row)], "symbol");
+export const symbol = text("Symbol", (row) => [symbols(row.symbols ?? [row.symbol]), staleTag(row)], "symbol");
 export const standing = text("State", (row) => state(row.state), "state");
 export const loans = number("Loans", "loans", count);
 export const debt = number("Debt", "debt", money);

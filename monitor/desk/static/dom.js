@@ -36,7 +36,7 @@ const format = (options) => {
 export const count = format({ maximumFractionDigits: 0 });
 export const money = format({ minimumFractionDigits: 2, maximumFractionDigits: 2 });
 export const price = format({ minimumFractionDigits: 2, maximumFractionDigits: 6 });
-export const brief = format({ notation: "compact", maximumSignificantDigits: 4 });
+export const brief = format({ notation: "compact", maximumFractionDigits: 2 });
 export const percent = format({ style: "percent", minimumFractionDigits: 1, maximumFractionDigits: 1 });
 export const finePercent = format({ style: "percent", minimumFractionDigits: 2, maximumFractionDigits: 2 });
 export const roundPercent = format({ style: "percent", maximumFractionDigits: 2 });
@@ -73,7 +73,7 @@ export const staleTag = (row) => row.stale && tag("stale", "A symbol did not tra
 
 export function cushion(value) {
   if (value == null || value >= 1) return muted(NONE);
-  return value <= 0 ? "none" : percent(value);
+  return value <= 0 ? "none left" : percent(value);
 }
 
 export const panel = (title, tools, ...body) =>

@@ -42,7 +42,7 @@ function signIn() {
   const refused = token.get() !== null;
   token.set(null);
   [page, version, signOut.hidden] = [null, null, true];
-  const input = h("input", { type: "password", autocomplete: "current-password", required: true, class: "wide" });
+  const input = h("input", { type: "password", autocomplete: "off", required: true, class: "wide" });
   function onsubmit(event) {
     event.preventDefault();
     token.set(input.value.trim());

@@ -11,19 +11,33 @@ const SEARCH = "Account, loan or symbol";
 
 function figures(summary) {
   const { ok, warning, breach, held, called, deferred } = summary.states;
-  const doubts = [held && `${count(held)} held`, summary.blind_loans && `${counted(summary.blind_loans, "loan")} in a blind spot`];
   return [
     figure("Open calls", count(called + deferred), `${count(summary.new_calls)} new at this close`, called + deferred ? "called" : null),
     figure("Short now", money(summary.shortfall), `${money(summary.top_up)} asked for`),
-    figure("Deferred sales", count(deferred), `${brief(summary.uncovered)} of debt is uncovered`, deferred ? "called" : null),
+    figure("Deferred sales", count(deferred), "due, and not possible", deferred ? "called" : null),
     figure("Near a call", count(warning + breach), `${count(breach)} in breach, ${count(ok)} OK`, warning + breach ? "warning" : null),
     figure("Lent", brief(summary.debt), `${counted(summary.loans, "loan")}, ${counted(summary.accounts, "account")}`),
-    figure("Book ratio", percent(summary.ratio), `${summary.policy} policy, calls by ${summary.scope}`),
-    figure("Stale symbols", count(summary.stale_symbols), doubts.filter(Boolean).join(", ") || "no price is held"),
+    figure("Book ratio", percent(summary.ratio), `${brief(summary.uncovered)} of debt uncovered`),
+    figure("Blind spots", count(summary.blind_loans), `${summary.policy} policy, by ${summary.scope}`),
+    figure("Stale symbols", count(summary.stale_symbols), held ? `${counted(held, summary.scope)} held` : "no price is held"),
+  ];
+}
+
+function doubts({ date, missing, held }) {
+  const notice = (...text) => h("p", { class: "notice" }, "△ ", text);
+  return [
+    missing && notice(`${date} closed incomplete: ${missing}.`),
+    held && notice(`Calls wait until the price of ${held.slice(0, 10).join(", ")}${held[10] ? " and others" : ""} is confirmed.`),
   ];
 }
 
 export function today() {
+  const notices = h("div", { class: "stack" });
+  const lastDay = latest(
+    () => ask("events", { type: "day_closed", order: "desc", limit: 1 }),
+    ({ events }) => show(notices, events.map(doubts)),
+    (error) => show(notices, problem(error)),
+  );
   const [strip, spread] = [h("dl", { class: "figures" }), h("div")];
   const summary = latest(
     () => ask("summary"),
@@ -75,13 +89,13 @@ export function today() {
       { title: "Day", kind: "number", cell: move },
       column.loans,
       number("Called", "called_loans", count),
-      number("Debt", "debt", brief),
+      { ...number("Debt", "debt"), cell: (row) => h("span", { title: `${money(row.debt)}; shares worth ${money(row.value)}, pledged ${money(row.pledged)}` }, brief(row.debt)) },
       unsorted(number("Share", "share", percent, "Of all debt")),
     ],
     load: (query) => ask("symbols", query),
     sort: "debt",
     order: "desc",
-    limit: 18,
+    limit: 20,
     search: "Symbol",
     empty: "No loan is open.",
   });
@@ -89,8 +103,8 @@ export function today() {
   const right = h("div", { class: "stack" }, panel("Spread of ratios", null, spread), exposure.element);
   return {
     title: "Today",
-    content: [strip, h("div", { class: "columns" }, left, right)],
-    refresh: all(summary, calls.refresh, deferred.refresh, nearest.refresh, exposure.refresh),
+    content: [notices, strip, h("div", { class: "columns" }, left, right)],
+    refresh: all(summary, lastDay, calls.refresh, deferred.refresh, nearest.refresh, exposure.refresh),
   };
 }
 

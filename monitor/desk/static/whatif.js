@@ -32,13 +32,12 @@ function symbolMoves(text) {
 }
 
 function outcome(result) {
-  const sales = ({ sales, loss }) => [count(sales), `losing ${money(loss)}`];
   return [
     h("dl", { class: "figures" },
       figure("New calls", count(result.new_calls), `on ${result.date}; ${counted(result.warnings, "new warning")}`, result.new_calls ? "called" : null),
       figure("Top-ups", money(result.top_up), "asked of the new calls"),
-      figure("Sales that day", ...sales(result.at_close)),
-      figure("Sales that follow", ...sales(result.later)),
+      figure("Sales that day", count(result.at_close.sales), `losing ${money(result.at_close.loss)}; ${count(result.deferred)} deferred`),
+      figure("Sales that follow", count(result.later.sales), `losing ${money(result.later.loss)}`),
       figure("Broker’s loss", money(result.loss), "if nobody pays and prices stay", result.loss ? "called" : null),
       figure("Cannot be sold", count(result.unsold), `${money(result.unsold_uncovered)} uncovered`),
       figure("Book ratio", percent(result.ratio_after), `from ${percent(result.ratio_before)}`)),

@@ -1,0 +1,148 @@
+"""A real store, ledger and HTTP server in this process, fed without a broker."""
+
+import datetime as dt
+import json
+from contextlib import ExitStack, contextmanager
+
+import httpx
+import numpy as np
+
+from monitor.book import instructions
+from monitor.book.day import Day
+from monitor.bus.parcels import closes_parcels, record_parcels
+from monitor.desk.view import View
+from monitor.files.days import Inputs
+from monitor.market.actions import Action
+from monitor.market.calendars import Calendar
+from monitor.market.closes import Closes
+from monitor.service.health import Metrics
+from monitor.service.http import serve_http
+from monitor.service.importing import import_history
+from monitor.service.ledger import Ledger
+from monitor.settings import Settings
+from monitor.store import events
+from monitor.store.database import Store
+from monitor.trials.synthetic import synthetic_closes, synthetic_loans
+
+HOSTILE = [
+    "<script>alert(1)</script>",
+    "=1+1",
+    "a/b%2F #?&.x",
+    "..",
+    "张三 的账户",
+    '"><img src=x onerror=alert(2)>',
+]
+MONDAY = dt.date(2024, 3, 4)
+
+# As in Shanghai: calls by account with a day's grace, simple interest, limits, and a haircut when suspended.
+BY_ACCOUNT = {
+    "market": {"price_limit": 0.1, "stale_days": 2, "stale_haircut": 0.2},
+    "interest": {"convention": "act/360", "cash_rate": 0.0035, "loan_rate": 0.0835},
+    "margin": {"scope": "account", "policy": "regime", "max_daily_rise": 0.05},
+    "markov": {"min_history": 40},
+    "liquidation": {"fill": "next_tradable", "grace_days": 1, "restore_ratio": 1.5},
+}
+BY_LOAN = {"markov": {"depth": 60, "group": 5, "min_history": 40}}
+FIXED = {"margin": {"policy": "fixed"}, "interest": {"cash_rate": 0, "loan_rate": 0}}
+
+
+class Desk:
+    def __init__(self, view, ledger, url):
+        self.view, self.ledger, self.url = view, ledger, url
+        fresh = httpx.Limits(max_keepalive_connections=0)
+        self.client = httpx.Client(
+            base_url=f"{url}/api/v1/", timeout=60, limits=fresh, trust_env=False, verify=False
+        )
+
+    def close(self, *days):
+        """Close days, and return their events."""
+        before = self.ledger.engine.last_seq
+        for day in days:
+            parcels = [
+                *record_parcels("actions", day.actions, 500_000),
+                *record_parcels("instructions", day.instructions, 500_000),
+                *closes_parcels(day, None, 500_000),
+            ]
+            receipts = self.ledger.receive([(each.kind, each.payload(each.records)) for each in parcels])
+            assert {receipt.status for receipt in receipts} == {"stored"}, receipts
+            assert self.ledger.step()
+            self.view.engine = self.ledger.snapshot
+            self.view.last_seq = self.view.published_seq = self.ledger.engine.last_seq
+        return self.events(before)
+
+    def events(self, after=0):
+        with self.view.store.read() as connection:
+            return [json.loads(row.payload) for row in events.page(connection, after, 10**9)]
+
+    def get(self, path, **query):
+        response = self.client.get(path, params=query or None)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def stress(self, **shock):
+        response = self.client.post("stress", params={"limit": 1000}, json=shock)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+
+@contextmanager
+def open_desk(folder, history=(), **sections):
+    settings = Settings(**{"http": {"listen": "127.0.0.1:0"}, "schedule": {"enabled": False}} | sections)
+    with ExitStack() as stack:
+        store = stack.enter_context(Store.at(folder, settings.store))
+        stack.enter_context(store.file_lock())
+        writer = stack.enter_context(store.writer())
+        import_history(writer, settings, history)
+        ledger = Ledger(writer, settings)
+        view = View(settings, store, ledger.snapshot, "running", connected=True)
+        view.idle.set()
+        desk = Desk(view, ledger, stack.enter_context(serve_http(view, Metrics(view))))
+        stack.callback(desk.client.close)
+        yield desk
+
+
+def day(number, closes, *orders):
+    """The `number`th weekday from MONDAY, or the day of an ISO date."""
+    date = (
+        np.busday_offset(MONDAY, number).item() if isinstance(number, int) else dt.date.fromisoformat(number)
+    )
+    dated = [kind(id=f"{date}:{place}", date=date, **fields) for place, (kind, fields) in enumerate(orders)]
+    return Day(date, Closes.of(list(closes), list(closes.values())), (), dated)
+
+
+def order(kind, **fields):
+    return getattr(instructions, kind), fields
+
+
+def lend(loan, account, symbol="AAA", cash=5000, shares=1000, term=30, **more):
+    return order(
+        "Open", loan=loan, account=account, symbol=symbol, shares=shares, cash=cash, term=term, **more
+    )
+
+
+def crash(loans=240):
+    """History, and then days in which loans open, are serviced in every way, and meet a crash."""
+    closes = synthetic_closes(5, 12, 90, crash_at=78)
+    dates = [stamp.date() for stamp in closes["date"].drop_duplicates()]
+    closes.loc[(closes["symbol"] == "SYN03") & (closes["date"].dt.date >= dates[77]), "close"] = np.nan
+    opens = synthetic_loans(5, closes, loans, dates[55], dates[72], margins=(0.2, 0.9), terms=(12, 60))
+    serviced = [
+        [
+            order("Pledge", symbol=f"SYN0{1 + place % 4}", shares=500),
+            order("Deposit", amount=1234.56),
+            order("Repay", amount=500.0),
+            order("Withdraw", amount=100.0),
+            order("Repay"),
+        ][place % 5]
+        for place in range(loans // 2)
+    ]
+    orders = [
+        kind(id=f"s{place}", date=dates[73 + place % 9], loan=opens[2 * place].loan, **fields)
+        for place, (kind, fields) in enumerate(serviced)
+    ]
+    actions = [
+        Action(id="a1", date=dates[75], symbol="SYN01", dividend=0.2),
+        Action(id="a2", date=dates[79], symbol="SYN03", dividend=0.3, split=1.5),
+    ]
+    schedule = Inputs(closes, opens + orders, actions).schedule(Calendar(Settings().market), dates[58])
+    return list(schedule.history), list(schedule.days)

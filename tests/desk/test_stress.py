@@ -1,0 +1,157 @@
+import csv
+import datetime as dt
+import io
+import json
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from monitor.book.day import Day
+from monitor.desk import stress
+from monitor.market.closes import Closes
+from tests.commands import run_command
+from tests.desk.support import BY_ACCOUNT, BY_LOAN, day, lend, open_desk
+
+CALL = ("account", "loan", "symbol", "ratio", "required_ratio", "remaining_margin", "top_up", "due")
+
+
+def of_type(events, kind):
+    return [event for event in events if event["type"] == kind]
+
+
+def calls_in(records):
+    return sorted(
+        ([each.get(name) for name in CALL] for each in records), key=lambda call: (call[0], call[1] or "")
+    )
+
+
+def sales_in(events):
+    sales = of_type(events, "liquidation")
+    return {
+        "sales": len(sales),
+        "proceeds": pytest.approx(sum(sale["shares"] * sale["price"] for sale in sales), abs=0.5),
+        "loss": pytest.approx(-sum(min(sale["result"], 0) for sale in sales), abs=1e-6),
+    }
+
+
+@pytest.mark.parametrize("rules", [BY_LOAN, BY_ACCOUNT], ids=["by loan", "by account"])
+@pytest.mark.parametrize("keep_suspended", [False, True])
+def test_a_shock_equals_feeding_its_closes(tmp_path, crash_days, monkeypatch, rules, keep_suspended):
+    monkeypatch.setattr(stress, "FEWEST_LOANS", 10)
+    monkeypatch.setattr(stress, "MOST_LOANS", 40)
+    history, days = crash_days
+    with open_desk(tmp_path, history, **rules) as desk:
+        desk.close(*days[:23])
+        before = desk.get("accounts", limit=1000), desk.ledger.snapshot.book.copy()
+        result = desk.stress(
+            market_percent=-9, symbols_percent={"syn02": -70, "SYN05": 30}, keep_suspended=keep_suspended
+        )
+        assert desk.get("accounts", limit=1000) == before[0]
+        for name, column in before[1].loans.columns().items():
+            assert np.array_equal(column, getattr(desk.view.engine.book.loans, name))
+
+        assert ("SYN03" in result["closes"]) != keep_suspended
+        closes = Closes.of(list(result["closes"]), list(result["closes"].values()))
+        shocked = Day(dt.date.fromisoformat(result["date"]), closes)
+        events = desk.close(shocked)
+        calls = of_type(events, "margin_call")
+        assert len(calls) == result["new_calls"] > 10
+        assert calls_in(result["calls"]["items"]) == calls_in(calls)
+        assert result["top_up"] == pytest.approx(sum(call["top_up"] for call in calls), abs=1e-6)
+        assert result["warnings"] == len(of_type(events, "margin_warning")) > 0
+        assert result["cured"] == len(of_type(events, "call_cured"))
+        assert result["at_close"] == sales_in(events)
+        assert result["deferred"] == desk.get("calls", state="deferred")["total"]
+        assert result["ratio_after"] == pytest.approx(desk.get("summary")["ratio"], abs=2e-6)
+
+        # Nobody pays and prices stay. Calls that the days after bring are no part of the shock.
+        open_calls = desk.get("calls", limit=1000)["items"]
+        called = (
+            {call["account"] for call in open_calls}
+            if rules is BY_ACCOUNT
+            else {call["loan"] for call in open_calls}
+        )
+        dates = [
+            np.busday_offset(shocked.date, 1 + n).item()
+            for n in range(1 + desk.view.settings.liquidation.grace_days)
+        ]
+        later = desk.close(*(replace(shocked, date=date) for date in dates))
+        later = [each for each in later if each.get("account" if rules is BY_ACCOUNT else "loan") in called]
+        assert result["later"] == sales_in(later)
+        assert result["later"]["loss"] > 0
+        losses = Counter()
+        for sale in of_type(events + later, "liquidation"):
+            losses[sale["account"]] -= min(sale["result"], 0)
+        account, loss = losses.most_common(1)[0]
+        assert result["losses"][0] == {"account": account, "loss": pytest.approx(loss)}
+
+
+def test_a_shock_worked_by_hand(start_desk):
+    desk = start_desk()
+    desk.close(
+        day(0, {"AAA": 10, "BBB": 20.123456}, lend("thin", "a", cash=3500), lend("fat", "b", cash=9000))
+    )
+    result = desk.stress(market_percent=-40)
+    assert result["closes"] == {"AAA": 6, "BBB": 12.0740736}
+    [call] = result["calls"]["items"]
+    assert (call["loan"], call["ratio"], call["top_up"], call["loss"]) == ("thin", 0.95, 3500.01, 500)
+    assert result["later"] == {"sales": 1, "proceeds": 6000, "loss": 500}
+    assert desk.stress()["new_calls"] == 0
+
+    text = desk.client.post("stress.csv", json={"market_percent": -40}).content.decode("utf-8-sig")
+    assert [(row["loan"], row["loss"]) for row in csv.DictReader(io.StringIO(text))] == [("thin", "500.0")]
+    desk.close(day(1, {"AAA": 20, "BBB": 20}))
+    assert desk.stress(market_percent=-40)["new_calls"] == 0
+
+
+def test_held_prices_are_reported_and_can_be_confirmed(start_desk):
+    desk = start_desk(market={"anomaly_move": 0.2, "hold_anomalies": True})
+    desk.close(day(0, {"AAA": 10}, lend("L", "a")))
+    held, confirmed = desk.stress(market_percent=-30), desk.stress(market_percent=-30, confirm=True)
+    assert (held["new_calls"], held["held_loans"]) == (0, 1)
+    assert (confirmed["new_calls"], confirmed["held_loans"]) == (1, 0)
+
+
+def test_a_suspended_call_cannot_be_sold(start_desk):
+    desk = start_desk()
+    desk.close(
+        day(0, {"AAA": 10, "BBB": 5}, lend("L", "a")), day(1, {"AAA": 4, "BBB": 5}), day(2, {"BBB": 5})
+    )
+    result = desk.stress(market_percent=-10, keep_suspended=True)
+    assert (result["unsold"], result["unsold_uncovered"], result["loss"]) == (1, 1000, 0)
+    assert desk.stress(market_percent=-10)["at_close"] == {"sales": 1, "proceeds": 3600, "loss": 1400}
+
+
+def test_the_command_agrees_with_the_desk_while_the_book_is_locked(busy_desk, tmp_path):
+    folder, out = busy_desk.view.store.path.parent, tmp_path / "calls.csv"
+    shock = ("stress", "--data-dir", folder, "--market", "-10%", "--symbol", "syn02=-50")
+    expected = busy_desk.stress(market_percent=-10, symbols_percent={"SYN02": -50})
+    printed = json.loads(run_command(*shock, "--json", "--top", 1000, "--out", out).stdout)
+    assert calls_in(printed.pop("calls")["items"]) == calls_in(calls := expected.pop("calls")["items"])
+    assert printed == expected
+    assert len(out.read_text("utf-8-sig").splitlines()) == 1 + len(calls)
+    text = run_command(*shock).stdout
+    assert f"{expected['new_calls']}, asking for {expected['top_up']:,.2f}" in text
+    assert calls[0]["account"] in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({}, "give a shock"),
+        ({"market": "-100"}, "--market: -100 must be above"),
+        ({"market": "nan"}, "--market: nan must be above"),
+        ({"market": "-1,5"}, "--market: '-1,5' is not a percentage"),
+        ({"symbol": ["SYN01"]}, "is not SYMBOL=PERCENT"),
+        ({"symbol": ["SYN01=1", "syn01=2"]}, "SYN01 is given twice"),
+        ({"symbol": ["NONE=-5"]}, "--symbol: NONE has no prices"),
+    ],
+)
+def test_the_command_names_a_bad_option(busy_desk, arguments, cause):
+    from monitor.cli.stress import stress as command
+    from monitor.errors import InputError
+
+    with pytest.raises(InputError, match=cause):
+        command(busy_desk.view.store.path.parent, **arguments)
