@@ -17,3 +17,5 @@ PLEDGED_SYMBOLS = 200
 LIST_BYTES = 300_000
 # Closes held for days that have not closed yet.
 WAITING_CLOSES = 5_000_000
+# Cents and shares stop here. Only absurd inputs get so far, and they must not keep a day from closing.
+STORED = 2**61

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from monitor import limits
 from monitor.book.book import NEVER
 from monitor.book.events import CallCured, MarginCall, MarginWarning, as_many_as_fit
 from monitor.book.money import amounts
@@ -83,7 +84,7 @@ def issue_calls(today: Today, value: Valuation) -> None:
     loans.called_day[rows] = book.day
     loans.due_tick[rows] = book.tick + days_to_pay[units.of]
     loans.due_day[rows] = sessions[days_to_pay][units.of]
-    loans.top_up_cents[rows] = top_up[units.of]
+    loans.top_up_cents[rows] = np.minimum(top_up, limits.STORED)[units.of]
     loans.warned[rows] = True
     today.calls += len(units)
 

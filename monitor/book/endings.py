@@ -47,7 +47,7 @@ def end_loans(today: Today, kind: type[LoanMatured | LoanRepaid], rows: Ints, **
 
 
 def _retain(today: Today, ended: Ints, freed_cents: Floats) -> dict[str, list[Any]]:
-    """Keep back enough to restore each account that the loss of a loan's collateral would put under a call."""
+    """Keep back enough to restore each account that would be called without the ended loans' collateral."""
     book, loans = today.book, today.book.loans
     value = today.value(np.unique(np.concatenate([today.unit_rows(row) for row in ended.tolist()])))
     units, ratio = value.units, value.assets / np.maximum(value.debt, 1e-9)

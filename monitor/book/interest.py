@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from monitor import limits
 from monitor.book.money import whole
 from monitor.model.policy import Floats, Ints
 
@@ -28,7 +29,9 @@ class Accrual:
 
     def growth(self, elapsed: Ints) -> Floats:
         if self.compounds:
-            return ((1 + self.rate) ** np.arange(elapsed.max(initial=0) + 1.0))[elapsed]
+            days = np.arange(elapsed.max(initial=0) + 1.0)
+            with np.errstate(over="ignore"):
+                return np.minimum((1 + self.rate) ** days, limits.STORED).take(elapsed)
         return 1 + self.rate * elapsed / int(self.convention[-3:])
 
 
@@ -48,7 +51,9 @@ class Balance(NamedTuple):
     def value(self, rows: Ints, at: int | Ints | None = None) -> Floats:
         """In cents, not rounded."""
         elapsed = np.maximum((self.now if at is None else at) - self.since[rows].astype(np.int64), 0)
-        return self.principal[rows] * self.accrual.growth(elapsed) + self.interest[rows]
+        return np.minimum(
+            self.principal[rows] * self.accrual.growth(elapsed) + self.interest[rows], limits.STORED
+        )
 
     def capitalise(self, rows: Ints) -> None:
         """Bring the stored figures up to now, in whole cents."""
@@ -72,4 +77,4 @@ class Balance(NamedTuple):
             self.capitalise(np.array([row]))
         from_interest = min(max(-cents, 0), int(self.interest[row]))
         self.interest[row] -= from_interest
-        self.principal[row] += cents + from_interest
+        self.principal[row] = min(int(self.principal[row]) + cents + from_interest, limits.STORED)

@@ -32,7 +32,7 @@ class Adjustment(NamedTuple):
 
     def entitlement(self, shares: int) -> tuple[int, int]:
         """The whole new shares for `shares` old ones, and the cash in cents, the odd fraction included."""
-        exact = shares * self.split
+        exact = min(shares * self.split, limits.STORED)
         whole = math.floor(exact * (1 + 1e-14) + 1e-9)
         cash = shares * self.dividend + max(exact - whole, 0) * self.price
         return whole, math.floor(cash * 100 + 0.5 + 1e-6)

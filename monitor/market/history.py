@@ -9,6 +9,7 @@ Ints = NDArray[np.int64]
 
 # Even with a short model window, a loan opened in the past can find its opening price.
 _LEAST_KEPT = 800
+_FAR = 3
 _NO_DAY = np.iinfo(np.int32).max
 
 
@@ -22,10 +23,23 @@ def differs(prev_close: Floats, last_close: Floats, tick: float) -> NDArray[np.b
     return (prev_close > 0) & (np.abs(prev_close - last_close) > tick * 0.500001)
 
 
+def implausible(prev_close: Floats, last_close: Floats, close: Floats) -> NDArray[np.bool_]:
+    """Whether a reference price is a feed's error: the close is nowhere near it, and nearer the last close.
+
+    Believing one would multiply a client's shares, and the loan might never be called again.
+    """
+    with np.errstate(all="ignore"):
+        from_reference, from_last = np.abs(np.log(close / prev_close)), np.abs(np.log(close / last_close))
+    return (prev_close > 0) & (from_reference > np.log(_FAR)) & (from_reference > from_last)
+
+
 def ex_factors(close: Floats, prev_close: Floats, tick: float) -> Floats:
     """For each of one symbol's traded days, what it scales the closes before it by."""
     factors = np.ones(len(close))
-    np.divide(prev_close[1:], close[:-1], out=factors[1:], where=differs(prev_close[1:], close[:-1], tick))
+    is_ex_date = differs(prev_close[1:], close[:-1], tick) & ~implausible(
+        prev_close[1:], close[:-1], close[1:]
+    )
+    np.divide(prev_close[1:], close[:-1], out=factors[1:], where=is_ex_date)
     return factors
 
 

@@ -10,11 +10,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from monitor import limits
 from monitor.market.actions import Action, Adjustment, intended_split
 from monitor.market.calendars import Calendar
-from monitor.market.closes import Closes, Floats, is_trade
+from monitor.market.closes import LEAST_PRICE, Closes, Floats, is_trade
 from monitor.market.days import date_of, day_of
-from monitor.market.history import History, Ints, differs, to_tick
+from monitor.market.history import History, Ints, differs, implausible, to_tick
 from monitor.market.names import Names
 from monitor.rules import MarketRules
 
@@ -177,7 +178,8 @@ class Market:
         if dividend >= before:
             return f"dividend: {dividend:g} a share is no less than the last price, {before:g}"
         if before > 0:
-            after = (before - dividend) / split
+            if not LEAST_PRICE <= (after := (before - dividend) / split) <= limits.PRICE:
+                return f"split: it would make the price {after:g}"
             self.history.scale(symbol, ex_day, after / before)
             if not is_late:
                 line["price"], line["announced"] = after, True
@@ -192,6 +194,9 @@ class Market:
     def _trade(self, day: int, symbols: Ints, close: Floats, prev_close: Floats, moves: Moves) -> None:
         board, tick = self.board, self.rules.tick
         reference = board["price"][symbols]
+        given = np.where(prev_close >= LEAST_PRICE, prev_close, np.nan)
+        doubted = implausible(given, reference, close) & differs(given, reference, tick)
+        prev_close = np.where(doubted, np.nan, given)
         if self.rules.adjust:
             # After a lost close, prev_close differs because the price moved: no action may hide that move.
             explained = board["announced"][symbols] | board["unheard"][symbols]
@@ -209,7 +214,8 @@ class Market:
 
         expected = reference if self.rules.adjust else official
         threshold = self.rules.anomaly_move or limit * _LIMITS_TO_AN_ANOMALY
-        far = (threshold > 0) & (np.abs(close / expected - 1) > threshold)
+        far = doubted | ((threshold > 0) & (np.abs(close / expected - 1) > threshold))
+        expected = np.where(doubted, given, expected)
         moves.anomalies = [
             Anomaly(int(symbols[row]), float(close[row]), float(expected[row])) for row in np.flatnonzero(far)
         ]

@@ -115,6 +115,15 @@ def test_a_lost_close_does_not_pass_a_real_fall_off_as_an_action():
     assert types(scenario.close((7.9, 8.5))) == ["margin_call"]
 
 
+@pytest.mark.parametrize(
+    ("prev_close", "alerts"), [(0.1, ["price_anomaly"]), (1000, ["price_anomaly"]), (5.9e-39, []), (0, [])]
+)
+def test_a_garbled_reference_price_changes_no_shares(prev_close, alerts):
+    scenario = lent_at(10)
+    assert types(scenario.close((9.9, prev_close))) == alerts
+    assert (scenario.loan()[0], window(scenario)) == (1000, [10, 9.9])
+
+
 def test_raw_closes_ignore_every_action():
     assert types(lent_at(20, flat_rules(market={"adjust": False})).close((10, 10), action(split=2))) == [
         "margin_call"

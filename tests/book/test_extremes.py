@@ -1,0 +1,81 @@
+"""A stored input is applied again at every restart, so none that the wire allows may raise."""
+
+import warnings
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from monitor.book.events import decode_event, encode_event
+from monitor.rules import Rules
+from tests.scenario import Scenario
+
+some = st.sampled_from
+symbol, loan = some("XY"), some(["L1", "L2", "L3"])
+price = some([1e-8, 0.001, 0.01, 1, 7.77, 10, 1e9])
+shares, amount = some([1, 100, 999, 10**12]), some([0.01, 5, 5000, 1e12])
+
+
+def record(**fields):
+    return st.fixed_dictionaries(
+        {name: st.just(value) if isinstance(value, str) else value for name, value in fields.items()}
+    )
+
+
+opens = record(
+    type="open",
+    loan=loan,
+    account=some("AB"),
+    symbol=symbol,
+    shares=shares,
+    cash=amount | st.just(0),
+    term=some([1, 3, 2600]),
+    price=st.none() | price,
+    ratio=some([None, None, 1, 10]),
+    date=some(["2024-01-01", "2024-01-01", "1900-01-01"]),
+)
+records = st.one_of(
+    opens,
+    record(type=some(["deposit", "withdraw", "repay"]), loan=loan, amount=amount),
+    record(type="repay", loan=loan),
+    record(type=some(["pledge", "release"]), loan=loan, symbol=symbol, shares=shares),
+    record(type="extend", loan=loan, days=some([1, 2600])),
+    record(type="settle", symbol=symbol, price=price | st.just(0)),
+    record(type="confirm", symbol=symbol),
+    record(symbol=symbol, dividend=price | st.just(0), split=some([1, 0.0001, 0.3, 2, 10_000])),
+)
+row = st.tuples(price | st.just(0), st.none() | price, some([None, 0, 5]))
+rules = st.builds(
+    Rules,
+    market=record(
+        price_limit=some([0, 0.1]),
+        hold_anomalies=st.booleans(),
+        stale_days=st.just(1),
+        stale_haircut=some([0, 1]),
+    ),
+    interest=record(
+        convention=some(["per_day", "act/360"]), cash_rate=some([0, 0.01]), loan_rate=some([0, 0.01])
+    ),
+    margin=record(policy=some(["fixed", "markov", "regime"]), scope=some(["loan", "account"])),
+    markov=record(min_history=st.just(2), group=st.just(1)),
+    liquidation=record(fill=some(["next_close", "next_tradable"]), restore_ratio=some([None, 1.5])),
+    collateral=record(haircut=some([0, 1])),
+)
+
+
+@settings(max_examples=300)
+@given(
+    rules,
+    st.lists(opens, min_size=2, max_size=5),
+    st.lists(st.tuples(st.dictionaries(symbol, row), st.lists(records, max_size=4)), min_size=4, max_size=8),
+)
+def test_no_mix_of_extreme_inputs_keeps_a_day_from_closing(rules, first, days):
+    scenario = Scenario(rules)
+    with warnings.catch_warnings(action="error"):
+        scenario.close({"X": 1, "Y": 10}, *first)
+        for prices, todays in days:
+            scenario.close(prices, *todays)
+    # A NaN or an infinity would not come back the same.
+    assert [decode_event(encode_event(event)) for event in scenario.events] == scenario.events
+    assert len({event.id for event in scenario.events}) == len(scenario.events)
+    loans = scenario.engine.book.loans
+    assert min(column.min(initial=0) for column in (loans.shares, loans.cash_cents, loans.debt_cents)) >= 0
