@@ -137,7 +137,8 @@ def _english(event: Event) -> str:
             return f"{_DEFERRALS[event.reason][0]}; due since {event.due}, tried again at each close"
         case events.LoanMatured() | events.LoanRepaid():
             outcome = "left after the debt" if event.result >= 0 else "short of the debt"
-            return f"{money(abs(event.result))} {outcome} at a price of {_price(event.price)}"
+            kept = f"; {money(event.retained)} is kept for loan {event.carried_to}" if event.retained else ""
+            return f"{money(abs(event.result))} {outcome} at a price of {_price(event.price)}{kept}"
         case events.RatioChanged():
             change = f"{_percent(event.previous)} to {_percent(event.required_ratio)}"
             return f"{change} from the next trading day; {counted(len(event.loans), 'loan')} moved"
@@ -203,7 +204,10 @@ def _chinese(event: Event) -> str:
             return f"{_DEFERRALS[event.reason][1]}；应于 {event.due} 平仓，此后每个收盘重试"
         case events.LoanMatured() | events.LoanRepaid():
             outcome = "偿债后剩余" if event.result >= 0 else "偿债缺口"
-            return f"按价格 {_price(event.price)} 计，{outcome} {money(abs(event.result))}"
+            kept = (
+                f"，留存 {money(event.retained)} 作为合约 {event.carried_to} 的担保" if event.retained else ""
+            )
+            return f"按价格 {_price(event.price)} 计，{outcome} {money(abs(event.result))}{kept}"
         case events.RatioChanged():
             change = f"由 {_percent(event.previous)} 调整为 {_percent(event.required_ratio)}"
             return f"自下一交易日起{change}，涉及 {len(event.loans):,} 笔合约"

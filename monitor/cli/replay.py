@@ -28,38 +28,19 @@ def replay(
     encoding: options.Encoding = None,
 ) -> None:
     """Run loans through history with the daemon's own cycle. It needs no broker."""
-    import json
-
-    import msgspec
-
     from monitor.files.days import read_inputs
-    from monitor.files.spreadsheet import write_csv
-    from monitor.research.outcomes import LoanOutcome
     from monitor.research.replay import Replay
-    from monitor.research.replay_report import replay_report
-    from monitor.research.report import output_folder, write_json, write_report
+    from monitor.research.replay_files import refuse_to_overwrite, replay_into
 
+    refuse_to_overwrite(out, [closes, loans, instructions, actions])
     if not (loans or instructions):
         raise InputError("give --loans, or --instructions that open some")
     settings = settings_from(config)
     layout = layout_from(settings, column, date_format, decimal, encoding)
     with progress_bar("Reading") as progress:
         run = Replay(read_inputs(closes, loans, instructions, actions, layout, progress), settings, start, to)
-    lines = msgspec.json.Encoder().encode_lines
-    with (output_folder(out) / "events.jsonl").open("wb") as file, progress_bar("Replaying") as progress:
-        outcomes = run.run(lambda events: file.write(lines(events)), progress)
-    summary = run.summary(outcomes)
-    write_csv(
-        out / "loans.csv",
-        LoanOutcome.__struct_fields__,
-        map(msgspec.structs.astuple, outcomes.loans.values()),
-        bom=not "".join(
-            f"{each.loan}{each.account}{each.symbol}" for each in outcomes.loans.values()
-        ).isascii(),
-    )
-    write_json(out / "summary.json", summary)
-    write_json(out / "settings.json", {"settings": summary["settings"], **json.loads(settings.as_json())})
-    write_report(out / "report.html", replay_report(run, outcomes, chart or ()))
+    with progress_bar("Replaying") as progress:
+        summary = replay_into(out, run, chart or (), progress)
     options.warn(run.warnings)
     print(
         "{days:,} days, {loans:,} loans, {calls:,} calls, {liquidations:,} sales; "

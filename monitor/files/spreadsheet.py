@@ -1,5 +1,6 @@
 """CSV that is safe to open in a spreadsheet."""
 
+import codecs
 import csv
 import io
 import math
@@ -44,10 +45,11 @@ def csv_bytes(header: Sequence[str], rows: Rows, *, bom: bool = True) -> bytes:
     return out.getvalue().encode("utf-8-sig" if bom else "utf-8", "replace")
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Rows, *, bom: bool = True) -> None:
-    data = csv_bytes(header, rows, bom=bom)
+def write_csv(path: Path, header: Sequence[str], rows: Rows) -> None:
+    """With a byte-order mark only if Excel would need one, since it trips up other programs."""
+    data = csv_bytes(header, rows, bom=False)
     try:
-        Path(path).write_bytes(data)
+        Path(path).write_bytes(data if data.isascii() else codecs.BOM_UTF8 + data)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 

@@ -54,6 +54,12 @@ class Replay:
             outcomes.take(events)
         loans = self.engine.book.loans
         outcomes.settle(set(loans.loan[loans.called_day != NEVER].tolist()))
+        value = self.engine.value()
+        if (stuck := value.stale() & (value.days_left() <= 0)).any():
+            self.warnings.append(
+                f"{stuck.sum()} loans are past their term on symbols that had stopped trading, such as "
+                f"{self.engine.book.symbols[value.symbol[stuck][0]]}; a delisting needs a settle instruction"
+            )
         if rejected := outcomes.first_rejections:
             self.warnings.append(
                 f"{outcomes.counts['instruction_rejected']} loans, instructions or actions were rejected; "

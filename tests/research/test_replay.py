@@ -32,25 +32,25 @@ def test_the_command_writes_its_files_and_keeps_users_text_as_text(tmp_path):
         LOAN | {"loan": "late", "date": "2025-01-01"},
     ]
     pd.DataFrame(loans).to_csv(tmp_path / "loans.csv", index=False)
-    done = run_command(
-        "replay", "--closes", tmp_path / "X.csv", "--loans", tmp_path / "loans.csv", "--out", tmp_path
-    )
+    command = ["replay", "--closes", tmp_path / "X.csv", "--loans", tmp_path / "loans.csv", "--out"]
+    assert "would overwrite" in run_command(*command, tmp_path, expect=2).stderr
+    done = run_command(*command, out := tmp_path / "out")
     assert "were not applied; the first is open:late" in done.stderr
-    summary = json.loads((tmp_path / "summary.json").read_text())
+    summary = json.loads((out / "summary.json").read_text())
     assert (summary["first_day"], summary["calls"], summary["realised_cpnr"], summary["loss"]) == (
         "2024-03-07",
         1,
         1,
         501,
     )
-    [row] = csv.DictReader((tmp_path / "loans.csv").open(encoding="utf-8-sig"))
+    [row] = csv.DictReader((out / "loans.csv").open(encoding="utf-8-sig"))
     assert (row["loan"], row["account"], row["status"], float(row["result"])) == (
         "'=1+1",
         "<script>张三",
         "liquidated",
         -501,
     )
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (out / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page
     assert all(
         text in page
@@ -61,6 +61,12 @@ def test_the_command_writes_its_files_and_keeps_users_text_as_text(tmp_path):
 def test_a_loan_whose_symbol_has_no_prices_is_an_error():
     with pytest.raises(monitor.InputError, match="loan L1: symbol Y has no prices"):
         monitor.replay(CLOSES, pd.DataFrame([LOAN | {"symbol": "Y"}]))
+
+
+def test_a_loan_left_on_a_symbol_whose_prices_end_is_pointed_out():
+    closes = CLOSES.assign(Y=[10, 10, None, None, None])
+    [note] = monitor.replay(closes, pd.DataFrame([LOAN | {"symbol": "Y", "term": 2}])).summary["notes"]
+    assert "such as Y; a delisting needs a settle instruction" in note
 
 
 def test_a_row_dated_on_a_saturday_is_left_out_with_a_warning():

@@ -85,7 +85,7 @@ async def _crash_day(settings: Settings, built: Built) -> dict[str, float]:
                 call_times.append(time.perf_counter() - started)
             elif isinstance(event, DayClosed):
                 break
-    if not call_times or len(call_times) != event.calls:  # type: ignore[union-attr]
+    if not (call_times and isinstance(event, DayClosed) and len(call_times) == event.calls):
         raise MonitorError(f"the subscriber got {len(call_times)} calls on the day of the crash")
     return {
         "calls": len(call_times),
