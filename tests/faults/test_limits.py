@@ -3,6 +3,7 @@
 import asyncio
 import json
 import resource
+import subprocess
 
 import psutil
 import pytest
@@ -30,12 +31,20 @@ async def capped(start_subject, start_mosquitto):
     assert [line["event"] for line in daemon.logs()].count("ready") == 1
 
 
-async def test_huge_and_deep_messages_are_refused(capped):
+async def test_huge_and_deep_messages_are_refused(capped, tmp_path):
+    with (tmp_path / "huge").open("wb") as file:
+        file.truncate(SPARE_BYTES + 10_000_000)
+    async with visit(BrokerSettings(url=capped.broker_url), "test") as bus:
+        await bus.subscribe("margin/receipts")
+        # paho takes many seconds to send this much.
+        sender = ["mosquitto_pub", "-L", f"{capped.broker_url}/margin/in/closes", "-q", "1", "-f", file.name]
+        subprocess.run(sender, check=True)
+        assert b"message_bytes" in (await bus.receive(1, 120))[0].payload
+
     refusals = {
         b'{"id":"wide","x":"' + b"x" * 1_000_000 + b'"}': "message_bytes",
         b"[" + b"{}," * 5_000_000 + b"{}]": "message_bytes",
         b"[" * 10_000_000: "message_bytes",
-        b"x" * (SPARE_BYTES + 10_000_000): "message_bytes",
         b"[" * 499_000 + b"]" * 499_000: "nest",
         b'{"a":' * 150_000 + b"1" + b"}" * 150_000: "nest",
         deposit("i" * 900_000): "id",
