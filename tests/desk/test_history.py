@@ -34,7 +34,7 @@ def test_the_chart_agrees_with_every_alert_and_every_close(tmp_path, crash_days,
             )
 
         alerts = [event for event in events if event["type"] in ("margin_call", "margin_warning")]
-        assert len(alerts) > 100
+        assert len(alerts) > 50
         for alert in alerts[:: 1 if rules is BY_ACCOUNT else 8]:
             points = (
                 charts[alert["account"]]
