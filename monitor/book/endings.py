@@ -33,7 +33,7 @@ def end_loans(today: Today, kind: type[LoanMatured | LoanRepaid], rows: Ints, **
     book.end(rows)
     if today.by_account:
         # A repayment is made with outside money, so it frees all of the collateral.
-        columns |= _retain(today, rows, whole(result + debt if kind is LoanRepaid else result))
+        columns |= _leave_to_the_account(today, rows, whole(result + debt if kind is LoanRepaid else result))
     today.add_each(
         kind,
         rows,
@@ -46,23 +46,42 @@ def end_loans(today: Today, kind: type[LoanMatured | LoanRepaid], rows: Ints, **
     )
 
 
-def _retain(today: Today, ended: Ints, freed_cents: Floats) -> dict[str, list[Any]]:
-    """Keep back enough to restore each account that would be called without the ended loans' collateral."""
+def _leave_to_the_account(today: Today, ended: Ints, freed_cents: Floats) -> dict[str, list[Any]]:
+    """Loans that back each other settle up when one ends: the worst of the rest takes over a shortfall,
+    and keeps enough of a surplus to restore an account that would be called without it."""
     book, loans = today.book, today.book.loans
-    value = today.value(np.unique(np.concatenate([today.unit_rows(row) for row in ended.tolist()])))
-    units, ratio = value.units, value.assets / np.maximum(value.debt, 1e-9)
-    in_need = (value.remaining_margin() <= 0) | units.any(loans.called_day[value.rows] != NEVER)
-    needs: dict[int, tuple[int, int]] = {}
-    for members, cents in zip(units.members(in_need), value.shortfall()[in_need].tolist(), strict=True):
-        worst = int(value.rows[members[ratio[members].argmin()]])
-        needs[int(loans.account[worst])] = worst, int(cents)
+    rest = np.unique(np.concatenate([today.unit_rows(row) for row in ended.tolist()]))
+    value = today.value(rest)
+    best_first = rest[np.argsort(-value.assets / np.maximum(value.debt, 1e-9), kind="stable")]
+    worst_of = dict(zip(loans.account[best_first].tolist(), best_first.tolist(), strict=True))
+    heirs = [worst_of.get(account) for account in loans.account[ended].tolist()]
+    freed = [
+        0 if heir is None else int(cents) for heir, cents in zip(heirs, freed_cents.tolist(), strict=True)
+    ]
+    for heir, cents in zip(heirs, freed, strict=True):
+        if heir is not None and cents < 0:
+            book.debt.add(heir, -cents)
 
-    retained, heirs = [], []
-    for account, freed in zip(loans.account[ended].tolist(), freed_cents.tolist(), strict=True):
-        worst, needed = needs.get(account, (0, 0))
-        if kept := max(min(needed, int(freed)), 0):
-            book.cash.add(worst, kept)
-            needs[account] = worst, needed - kept
-        retained.append(kept / 100)
-        heirs.append(loans.loan[worst] if kept else None)
-    return {"retained": retained, "carried_to": heirs}
+    value = today.value(rest)
+    units = value.units
+    in_need = (value.remaining_margin() <= 0) | units.any(loans.called_day[rest] != NEVER)
+    accounts = loans.account[rest[units.first[in_need]]].tolist()
+    needs = {
+        worst_of[account]: int(cents)
+        for account, cents in zip(accounts, value.shortfall()[in_need], strict=True)
+    }
+    retained = []
+    for heir, cents in zip(heirs, freed, strict=True):
+        kept = 0
+        if heir in needs and (kept := max(min(needs[heir], cents), 0)):
+            book.cash.add(heir, kept)
+            needs[heir] -= kept
+        retained.append(kept)
+    return {
+        "retained": [cents / 100 for cents in retained],
+        "debt_carried": [max(-cents, 0) / 100 for cents in freed],
+        "carried_to": [
+            loans.loan[heir] if kept or cents < 0 else None
+            for heir, kept, cents in zip(heirs, retained, freed, strict=True)
+        ],
+    }

@@ -141,12 +141,13 @@ class _Ended(_Position, frozen=True, kw_only=True):
     """`result` is the collateral less the debt.
 
     Under account scope, what the account's other loans cannot do without is not handed back: it is
-    `retained` as cash on the loan `carried_to`.
+    `retained` as cash on the loan `carried_to`. That loan also takes over a shortfall, as `debt_carried`.
     """
 
     price: float
     result: float
     retained: float = 0.0
+    debt_carried: float = 0.0
     carried_to: str | None = None
 
 

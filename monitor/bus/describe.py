@@ -138,6 +138,7 @@ def _english(event: Event) -> str:
         case events.LoanMatured() | events.LoanRepaid():
             outcome = "left after the debt" if event.result >= 0 else "short of the debt"
             kept = f"; {money(event.retained)} is kept for loan {event.carried_to}" if event.retained else ""
+            kept += f"; loan {event.carried_to} takes that over" if event.debt_carried else ""
             return f"{money(abs(event.result))} {outcome} at a price of {_price(event.price)}{kept}"
         case events.RatioChanged():
             change = f"{_percent(event.previous)} to {_percent(event.required_ratio)}"
@@ -207,6 +208,7 @@ def _chinese(event: Event) -> str:
             kept = (
                 f"，留存 {money(event.retained)} 作为合约 {event.carried_to} 的担保" if event.retained else ""
             )
+            kept += f"，缺口转入合约 {event.carried_to}" if event.debt_carried else ""
             return f"按价格 {_price(event.price)} 计，{outcome} {money(abs(event.result))}{kept}"
         case events.RatioChanged():
             change = f"由 {_percent(event.previous)} 调整为 {_percent(event.required_ratio)}"

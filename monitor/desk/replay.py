@@ -91,6 +91,7 @@ class Replay:
                     loans.ended_day[self._rows[event.loan]] = book.day
                 if event.carried_to in self._rebuilt:
                     book.cash.add(self._rebuilt[event.carried_to], to_cents(event.retained))
+                    book.debt.add(self._rebuilt[event.carried_to], to_cents(event.debt_carried))
             case kinds.LoanOpened() if row is not None:
                 loans.ended_day[row], loans.pledges[row] = NEVER, None
                 loans.shares[row], loans.required_ratio[row] = event.shares, event.required_ratio

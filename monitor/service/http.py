@@ -25,6 +25,8 @@ def serve_http(view: View, metrics: Metrics) -> Iterator[str | None]:
         yield None
         return
     with _listen(view.settings.http) as listener:
+        # Connections inherit this. Without it, each answer on a kept-alive one waits 40 ms for an ACK.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         host, port = listener.getsockname()[:2]
         app = create_app(view, health_routes(view, metrics))
         config = uvicorn.Config(

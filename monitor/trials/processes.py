@@ -76,11 +76,14 @@ class DaemonProcess:
 
         wait_until(is_ready, "the daemon to be ready")
 
-    def get(self, path: str) -> tuple[int, str]:
-        """The status and the body."""
+    def get(self, path: str, question: object = None) -> tuple[int, str]:
+        """The status and the body. A `question` is posted as JSON."""
         connection = http.client.HTTPConnection(self.http_url.removeprefix("http://"), timeout=60)
         try:
-            connection.request("GET", path)
+            if question is None:
+                connection.request("GET", path)
+            else:
+                connection.request("POST", path, json.dumps(question), {"Content-Type": "application/json"})
             response = connection.getresponse()
             return response.status, response.read().decode()
         finally:

@@ -102,7 +102,10 @@ class Audit:
         loan = self.loans.pop(event.loan)
         assert event.shares == loan.shares
         assert abs(event.cash - loan.cash) < 0.0101 and abs(event.debt - loan.debt) < 0.0101
-        if event.carried_to:
+        if event.debt_carried:
+            assert event.debt_carried == -event.result
+            self.loans[event.carried_to].debt += event.debt_carried
+        if event.retained:
             assert 0 < event.retained <= event.result + (event.debt + 0.01) * (event.type == "loan_repaid")
             self.loans[event.carried_to].cash += event.retained
 

@@ -187,6 +187,14 @@ def test_a_loan_that_ends_leaves_behind_the_collateral_that_its_account_needs(en
     assert "margin_call" not in types(scenario.events + scenario.close({"Y": 4}))
 
 
+def test_a_loan_that_matures_under_water_leaves_its_shortfall_to_the_account():
+    scenario = Scenario(flat_rules(margin={"scope": "account"}))
+    scenario.close({"X": 10, "Y": 10}, opening("L1", cash=0, term=1), opening("L2", symbol="Y", cash=20_000))
+    ended = only(scenario.close({"X": 5, "Y": 10}), "loan_matured")
+    assert (ended.result, ended.debt_carried, ended.carried_to) == (-5000, 5000, "L2")
+    assert scenario.loan("L2") == (1000, 20_000, 15_000)
+
+
 def test_a_loan_that_ends_keeps_nothing_back_from_a_sound_account():
     assert only(two_loans().close({"X": 10, "Y": 8.01}, order("repay")), "loan_repaid").retained == 0
 

@@ -42,6 +42,9 @@ def measure_live(folder: Path, shape: Shape, count: int, policy: str, broker: st
         day = asyncio.run(_crash_day(settings.changed(broker={"url": daemon.broker_url}), built))
         [closed] = [line for line in daemon.logs() if line["event"] == "day closed"]
         desk = _desk_milliseconds(daemon, shape.seed)
+        started = time.perf_counter()
+        _ask(daemon, "/api/v1/stress", {"market_percent": -10})
+        stress_seconds = time.perf_counter() - started
         peak = peak_megabytes(daemon.process.pid) if daemon.process else None
         daemon.stop()
     return {
@@ -54,6 +57,7 @@ def measure_live(folder: Path, shape: Shape, count: int, policy: str, broker: st
         "peak_megabytes": peak,
         "desk_p95_milliseconds": float(np.percentile(desk, 95)),
         "desk_slowest_milliseconds": max(desk),
+        "stress_seconds": stress_seconds,
         "intake_seconds": built.intake_seconds,
         "take_on_seconds": built.take_on_seconds,
         "take_on_megabytes": built.take_on_megabytes,
@@ -96,16 +100,21 @@ async def _crash_day(settings: Settings, built: Built) -> dict[str, float]:
     }
 
 
+def _ask(daemon: DaemonProcess, path: str, question: object = None) -> str:
+    status, body = daemon.get(path, question)
+    if status != 200:
+        raise MonitorError(f"{path} answered {status}: {body[:200]}")
+    return body
+
+
 def _desk_milliseconds(daemon: DaemonProcess, seed: int) -> list[float]:
     """What the pages ask for, from cold: lists sorted, searched and paged, then accounts and their loans."""
     chance, times = random.Random(seed), []
 
     def get(path: str) -> Any:
         started = time.perf_counter()
-        status, body = daemon.get(path)
+        body = _ask(daemon, path)
         times.append((time.perf_counter() - started) * 1000)
-        if status != 200:
-            raise MonitorError(f"{path} answered {status}: {body[:200]}")
         return json.loads(body) if path.startswith("/api") else body
 
     for _ in range(_DESK_ROUNDS):

@@ -31,6 +31,7 @@ _LIVE = {
     "restart_seconds": "Restart to ready, s",
     "desk_p95_milliseconds": "Desk, 95th percentile, ms",
     "desk_slowest_milliseconds": "Desk, slowest, ms",
+    "stress_seconds": "A stress of -10%, s",
     "intake_seconds": "Storing all the opens, s",
     "take_on_seconds": "Booking them in one day, s",
     "take_on_megabytes": "Peak memory then, MB",
