@@ -14,7 +14,7 @@ import structlog
 
 from monitor.bus import nats
 from monitor.bus.address import Address
-from monitor.bus.client import visit
+from monitor.bus.client import BusError, visit
 from monitor.bus.discovery import announced, broker_folder, broker_lock, last_notice
 from monitor.bus.ports import free_port
 from monitor.bus.tether import tethered
@@ -65,6 +65,17 @@ class EmbeddedBroker:
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
 
+    async def rewind(self, topics: str) -> None:
+        """Call it before resuming a session. Other brokers then resend what was not acknowledged.
+
+        This one would wait for `nats.ACK_WAIT`, and send nothing at all meanwhile if its window was full.
+        """
+        try:
+            async with asyncio.timeout(_STOP_SECONDS):
+                await nats.rewind(self._control_port, self._login, topics)
+        except (MonitorError, OSError, EOFError) as error:
+            raise BusError(f"cannot rewind the embedded broker: {str(error) or 'no answer'}") from None
+
     async def _choose_port(self) -> int:
         """The port that was asked for, else the last one so that clients find it again, else any."""
         notice = last_notice(self._data_dir)
@@ -80,7 +91,7 @@ class EmbeddedBroker:
             raise MonitorError(f"broker.embedded_listen: {error.strerror}") from None
 
     async def _start(self) -> None:
-        control_port = free_port()
+        control_port = self._control_port = free_port()
         listen = str(Address(self._host, self._port)).removeprefix("mqtt://")
         file = self._folder / "nats.conf"
         text = nats.configuration(self._folder, listen, control_port, bool(self._login))

@@ -1,7 +1,9 @@
 """What is particular to nats-server: where it is, its configuration, and the bounds on its queue."""
 
 import asyncio
+import contextlib
 import json
+from collections.abc import AsyncIterator, Awaitable, Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -46,6 +48,8 @@ max_pending: 512MB
 write_deadline: "5m"
 jetstream {{
   store_dir: {quoted(str(folder))}
+  # By default this is a share of the free space, and with less than the queue's bound it would not start.
+  max_file_store: {2 * QUEUE_BYTES}
   sync_interval: {quoted(SYNC_INTERVAL)}
 }}
 mqtt {{
@@ -56,26 +60,44 @@ mqtt {{
 """
 
 
-async def bound_queue(control_port: int, login: dict[str, str]) -> None:
-    """Make the queue drop its oldest messages past the bounds. The configuration has no such setting."""
-    reader, writer = await asyncio.open_connection("127.0.0.1", control_port)
+@contextlib.asynccontextmanager
+async def _control(port: int, login: dict[str, str]) -> AsyncIterator[Callable[[str, str], Awaitable[Any]]]:
+    """Yields a function that makes one request of the broker's own API."""
+    reader, writer = await asyncio.open_connection("127.0.0.1", port, limit=16 << 20)
 
-    async def ask(verb: str, body: str) -> Any:
-        writer.write(f"PUB $JS.API.STREAM.{verb}.{_QUEUE} answer {len(body)}\r\n{body}\r\n".encode())
+    async def ask(subject: str, body: str) -> Any:
+        writer.write(f"PUB $JS.API.{subject} answer {len(body)}\r\n{body}\r\n".encode())
         while not (line := await reader.readuntil()).startswith((b"MSG", b"-ERR")):
             pass
         answer = (
             {"error": line.decode()} if line.startswith(b"-ERR") else json.loads(await reader.readuntil())
         )
         if "error" in answer:
-            raise MonitorError(f"the embedded broker's queue cannot be bounded: {answer['error']}")
+            raise MonitorError(f"the embedded broker refused {subject}: {answer['error']}")
         return answer
 
-    try:
+    with contextlib.closing(writer):
         writer.write(f"CONNECT {json.dumps({'verbose': False, **login})}\r\nSUB answer 1\r\n".encode())
-        stream = (await ask("INFO", ""))["config"]
+        yield ask
+
+
+async def bound_queue(control_port: int, login: dict[str, str]) -> None:
+    """Make the queue drop its oldest messages past the bounds. The configuration has no such setting."""
+    async with _control(control_port, login) as ask:
+        stream = (await ask(f"STREAM.INFO.{_QUEUE}", ""))["config"]
         bounds = {"max_bytes": QUEUE_BYTES, "max_age": QUEUE_SECONDS * 10**9, "discard": "old"}
         if stream | bounds != stream:
-            await ask("UPDATE", json.dumps(stream | bounds))
-    finally:
-        writer.close()
+            await ask(f"STREAM.UPDATE.{_QUEUE}", json.dumps(stream | bounds))
+
+
+async def rewind(control_port: int, login: dict[str, str], topics: str) -> None:
+    """Take the subscriptions with the filter `topics` back to their first unacknowledged message."""
+    subject = f"$MQTT.msgs.{topics.replace('/', '.').replace('+', '*')}"
+    async with _control(control_port, login) as ask:
+        offset, total = 0, 1
+        while offset < total:
+            page = await ask(f"CONSUMER.LIST.{_QUEUE}", json.dumps({"offset": offset}))
+            offset, total = offset + page["limit"], page["total"]
+            for consumer in page["consumers"]:
+                if consumer["num_ack_pending"] and consumer["config"].get("filter_subject") == subject:
+                    await ask(f"CONSUMER.RESET.{_QUEUE}.{consumer['name']}", "")

@@ -46,6 +46,7 @@ class Daemon:
         self._metrics = Metrics(self.view)
         self._thread = ThreadPoolExecutor(1, "ledger")
         self._session: Session | None = None
+        self._embedded: EmbeddedBroker | None = None
         self._book_id: str | None = None
 
     async def run(self) -> None:
@@ -56,7 +57,7 @@ class Daemon:
             self.http_url = stack.enter_context(serve_http(self.view, self._metrics))
             if self.broker.url is None:
                 embedded = EmbeddedBroker(self._data_dir, self.broker, announce=self._announce)
-                await stack.enter_async_context(embedded)
+                self._embedded = await stack.enter_async_context(embedded)
                 self.broker = self.broker.model_copy(update={"url": embedded.url})
             self._say(f"broker {Address.parse(self.broker.url)}")
             if self.http_url:
@@ -97,7 +98,7 @@ class Daemon:
             self._warn()
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._keep_proving(writer))
-                await self._session.run(broker, self.stop)
+                await self._session.run(broker, self._embedded, self.stop)
         finally:
             if self._session:
                 self._session.stopping, self._session = True, None

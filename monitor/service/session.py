@@ -13,6 +13,7 @@ import msgspec
 import structlog
 
 from monitor.bus.client import Connection, connect, stay_connected
+from monitor.bus.embedded import EmbeddedBroker
 from monitor.bus.messages import Receipt
 from monitor.bus.topics import INPUT_KINDS, Topics
 from monitor.desk.view import View
@@ -38,6 +39,9 @@ class Session:
         self._view, self._metrics, self._ledger, self._work = view, metrics, ledger, work
         self._loop = asyncio.get_running_loop()
         self._topics = Topics.of(view.settings)
+        # One subscription, which keeps the kinds in order. Several would also overfill the embedded
+        # broker's window together, and it sets the excess aside for minutes.
+        self._inputs = f"{self._topics.prefix}/in/+"
         self._unmarked = asyncio.Event()
         self._outbox = Outbox(view, metrics, ledger.book_id, self._unmarked.set)
         self._listening_since: float | None = None
@@ -48,7 +52,7 @@ class Session:
     def cutoff_passed(self) -> None:
         self._cutoff_passed = True
 
-    async def run(self, broker: BrokerSettings, stop: asyncio.Event) -> None:
+    async def run(self, broker: BrokerSettings, embedded: EmbeddedBroker | None, stop: asyncio.Event) -> None:
         """Serve until `stop`. A lost broker is waited for; a `StoreError` ends the session."""
         # One id for a primary and its standby, so that whichever runs gets what the broker has queued.
         client_id = broker.client_id or f"margin-monitor-{self._topics.output.replace('/', '-')}"
@@ -58,6 +62,8 @@ class Session:
             return connect(broker, client_id=f"{client_id}-out", persistent=False, will=will)
 
         async def connected(outlet: Connection) -> None:
+            if embedded:
+                await embedded.rewind(self._inputs)
             # Inputs have a connection of their own, so that a flood of them cannot hold up a call.
             async with connect(broker, client_id=client_id, persistent=True) as inlet:
                 await self._serve(inlet, outlet, stop)
@@ -74,7 +80,7 @@ class Session:
         await self._mark()
 
     async def _serve(self, inlet: Connection, outlet: Connection, stop: asyncio.Event) -> None:
-        await inlet.subscribe(*map(self._topics.input, INPUT_KINDS))
+        await inlet.subscribe(self._inputs)
         await outlet.subscribe(self._topics.catch_up_requests)
         self._listening_since, self._view.connected = time.monotonic(), True
         log.info("ready", last_day=self._last_date(), seq=self._view.last_seq)

@@ -9,8 +9,9 @@ import psutil
 import psycopg
 import pytest
 
+from monitor.bus.client import visit
 from monitor.errors import MonitorError
-from monitor.settings import StoreSettings
+from monitor.settings import BrokerSettings, StoreSettings
 from monitor.store import database, events
 from monitor.store.database import Store, StoreError
 from monitor.trials.processes import wait_until
@@ -93,6 +94,33 @@ def test_kill_9_leaves_no_broker_behind(start_subject):
             return True
 
     wait_until(is_gone, "the broker to die", 30)
+
+
+@pytest.mark.parametrize("trouble", ["pause", "kill", "lost store"])
+async def test_the_embedded_broker_hands_over_a_full_window_in_order(start_subject, tmp_path, trouble):
+    """Nothing is sent twice here. Left alone, the broker would say nothing more for five minutes."""
+    volume, names = tmp_path / "volume", [f"d{number}" for number in range(400)]
+    daemon = start_subject(store__url=f"sqlite:///{volume}/book.sqlite")
+    process = psutil.Process(daemon.pid)
+    process.suspend()
+    async with visit(BrokerSettings(url=daemon.broker_url), "test") as bus:
+        action = '{"id": "%s", "date": "2024-03-04", "symbol": "X", "dividend": 1}'
+        await bus.publish_many(("margin/in/instructions", deposit(name)) for name in names[:200])
+        await bus.publish_many(("margin/in/actions", (action % name).encode()) for name in names[200:])
+    if trouble == "pause":
+        process.resume()
+    elif trouble == "kill":
+        daemon.kill()
+        daemon.start()
+    else:
+        away = volume.rename(tmp_path / "away")
+        process.resume()
+        wait_until(lambda: daemon.answer("/healthz") == 503, "the store to be missed")
+        away.rename(volume)
+    with closing(sqlite3.connect(volume / "book.sqlite")) as store:
+        query = "select id from inbox order by number"
+        wait_until(lambda: len(store.execute(query).fetchall()) == len(names), "every input", 60)
+        assert [name for (name,) in store.execute(query)] == names
 
 
 async def test_the_status_says_offline_after_sigterm_and_after_kill_9(start_subject, mosquitto):
