@@ -73,7 +73,7 @@ def _leave_to_the_account(today: Today, ended: Ints, freed_cents: Floats) -> dic
     retained = []
     for heir, cents in zip(heirs, freed, strict=True):
         kept = 0
-        if heir in needs and (kept := max(min(needs[heir], cents), 0)):
+        if heir is not None and heir in needs and (kept := max(min(needs[heir], cents), 0)):
             book.cash.add(heir, kept)
             needs[heir] -= kept
         retained.append(kept)

@@ -20,10 +20,8 @@ _ACCOUNTS_AT_A_TIME = 20_000
 def modelled(value: Valuation) -> Flags:
     """The loans whose ratio the policy sets. A call freezes the ratio, so that its top-up stays true."""
     loans, rows = value.book.loans, value.rows
-    at_risk = (value.debt > 0) & (value.stock + value.pledged > 0)
-    return np.logical_and(
-        at_risk, (loans.reason[rows] != Reason.CONTRACT) & (loans.called_day[rows] == NEVER)
-    )
+    free: Flags = (loans.reason[rows] != Reason.CONTRACT) & (loans.called_day[rows] == NEVER)
+    return free & (value.debt > 0) & (value.stock + value.pledged > 0)
 
 
 def set_opening_ratios(today: Today, rows: Ints) -> None:

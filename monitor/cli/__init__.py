@@ -51,10 +51,7 @@ def build_app() -> typer.Typer:
     for panel, commands in COMMANDS.items():
         for name, target in commands.items():
             module, function = target.split(":")
-            try:
-                command = getattr(import_module(f"monitor.cli.{module}"), function)
-            except ModuleNotFoundError:
-                continue
+            command = getattr(import_module(f"monitor.cli.{module}"), function)
             app.command(name, rich_help_panel=panel)(command)
     return app
 

@@ -30,7 +30,8 @@ def implausible(prev_close: Floats, last_close: Floats, close: Floats) -> NDArra
     """
     with np.errstate(all="ignore"):
         from_reference, from_last = np.abs(np.log(close / prev_close)), np.abs(np.log(close / last_close))
-    return (prev_close > 0) & (from_reference > np.log(_FAR)) & (from_reference > from_last)
+    doubted: NDArray[np.bool_] = (prev_close > 0) & (from_reference > np.maximum(np.log(_FAR), from_last))
+    return doubted
 
 
 def ex_factors(close: Floats, prev_close: Floats, tick: float) -> Floats:

@@ -114,10 +114,19 @@ class Outcomes:
         }
 
     def _open(self, event: events.LoanOpened) -> None:
-        names = (event.loan or "", event.account or "", event.symbol or "")
-        terms = (event.opened, event.price, event.shares, event.cash, event.debt, event.term)
-        self.loans[names[0]] = LoanOutcome(
-            *names, *terms, event.required_ratio, event.adequate, event.required_ratio
+        self.loans[event.loan or ""] = LoanOutcome(
+            loan=event.loan or "",
+            account=event.account or "",
+            symbol=event.symbol or "",
+            opened=event.opened,
+            price=event.price,
+            shares=event.shares,
+            cash=event.cash,
+            debt=event.debt,
+            term=event.term,
+            opening_ratio=event.required_ratio,
+            adequate=event.adequate,
+            last_ratio=event.required_ratio,
         )
 
     def _named(self, event: events.MarginCall | events.CallCured) -> list[LoanOutcome]:

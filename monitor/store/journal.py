@@ -132,7 +132,8 @@ def _merged(parts: Sequence[Day]) -> Day:
 
 def last_day(connection: Connection, kind: Kind | None = None) -> int | None:
     query = sa.select(journal.c.day).where(journal.c.finished == 1).order_by(journal.c.day.desc()).limit(1)
-    return connection.scalar(query if kind is None else query.where(journal.c.kind == kind))
+    day: int | None = connection.scalar(query if kind is None else query.where(journal.c.kind == kind))
+    return day
 
 
 def remember_rules(connection: Connection, rules: Rules) -> str:

@@ -44,7 +44,7 @@ def bt_margin(closes: pd.DataFrame, loans: list[Open]) -> float | None:
         prices = table.loc[pd.Timestamp(loan.date) :, [loan.symbol]].iloc[: loan.term + 1]
         prices.columns = [loan.symbol]
         # bt has no idle cash beside a loan, so the same equity buys the same shares with a smaller one.
-        leverage = max(loan.shares * prices.iloc[0, 0] / loan.cash, 1.1)
+        leverage = max(loan.shares * float(prices.to_numpy()[0, 0]) / loan.cash, 1.1)
         started = time.perf_counter()
         algos = [
             bt.algos.Margin(DAILY_RATE * 252, 1 - 1 / RATIO),
