@@ -61,9 +61,10 @@ def test_the_image_copies_only_what_is_there_and_let_through():
 
 def test_prometheus_takes_the_rules_and_each_fires_when_it_should():
     tool("promtool", "check", "config", DEPLOY / "prometheus/prometheus.yml")
-    cases = Path(__file__).with_name("alert_cases.yml")
-    tool("promtool", "test", "rules", cases)
-    assert set(re.findall(r'alertname="(\w+)"', cases.read_text())) == {rule["alert"] for rule in RULES}
+    cases = list(Path(__file__).parent.glob("alert_cases*.yml"))
+    tool("promtool", "test", "rules", *cases)
+    expected = "".join(file.read_text() for file in cases)
+    assert set(re.findall(r'alertname="(\w+)"', expected)) == {rule["alert"] for rule in RULES}
 
 
 async def test_the_daemon_serves_what_the_rules_and_the_image_ask_for(start_daemon):

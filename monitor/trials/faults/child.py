@@ -5,6 +5,7 @@ Nothing in the product knows of this module.
 
 import contextlib
 import os
+import runpy
 import signal
 import sys
 import threading
@@ -16,7 +17,6 @@ from pathlib import Path
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
-from monitor import cli
 from monitor.bus import wire
 from monitor.bus.client import Connection
 from monitor.bus.embedded import EmbeddedBroker
@@ -140,4 +140,4 @@ def run(launch: Launch, pipe: Pipe) -> None:
         _acknowledge_early()
     threading.Thread(target=saboteur.obey, args=(pipe,), daemon=True).start()
     sys.argv[1:] = launch.arguments
-    cli.main()
+    runpy.run_module("monitor", run_name="__main__")

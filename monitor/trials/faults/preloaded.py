@@ -7,6 +7,7 @@ from monitor.trials.faults.scenario import Scenario
 
 for name in (
     "alembic.command",
+    "monitor.cli",
     "monitor.service.daemon",
     "monitor.trials.faults.child",
     "psycopg",
