@@ -6,6 +6,7 @@ A `ratio` is collateral over debt, and is null where nothing is owed. Fields tha
 import datetime as dt
 import hashlib
 from collections.abc import Callable, Iterator
+from itertools import repeat
 from typing import Any, Literal, get_args
 
 import msgspec
@@ -293,11 +294,9 @@ class Recorder:
         stem = f"{self._stem}{kind.__struct_config__.tag}\0"
         ids = [hashlib.blake2b((stem + subject).encode(), digest_size=12).hexdigest() for subject in subjects]
         numbers = range(self.last_seq + 1, self.last_seq + 1 + len(ids))
-        names = ("seq", "id", *columns)
-        self._events += [
-            kind(date=self.date, **dict(zip(names, values, strict=False)))
-            for values in zip(numbers, ids, *columns.values(), strict=True)
-        ]
+        names, dates = ("seq", "id", "date", *columns), [self.date] * len(ids)
+        rows = zip(numbers, ids, dates, *columns.values(), strict=True)
+        self._events += [kind(**fields) for fields in map(dict, map(zip, repeat(names), rows))]
         self.last_seq += len(ids)
 
     def relieve(self) -> None:

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from monitor import limits
 from monitor.book.book import NEVER
 from monitor.book.events import LoanRatio, RatioChanged, runs_that_fit
 from monitor.book.today import Today
@@ -14,6 +15,7 @@ from monitor.model.policy import Flags, Floats, Ints, Reason, flat_decisions
 REASONS = {int(reason): reason.name.lower() for reason in Reason}
 
 _BYTES_A_LOAN = 100
+_LOANS_THAT_ALWAYS_FIT = limits.LIST_BYTES // (4 * limits.ID_LENGTH + _BYTES_A_LOAN)
 _ACCOUNTS_AT_A_TIME = 20_000
 
 
@@ -80,11 +82,12 @@ def _announce(today: Today, rows: Ints, debt: Floats, previous: Floats) -> Itera
         changes = list(map(LoanRatio, ids, *figures))
         bounds = (edges - edges[0]).tolist()
         # An account of thousands of loans is told in several events, each small enough to send.
-        spans = [
-            (start + run.start, start + run.stop)
-            for start, end in pairwise(bounds)
-            for run in runs_that_fit(ids[start:end], _BYTES_A_LOAN)
-        ]
+        spans = list(pairwise(bounds))
+        if np.diff(edges).max() > _LOANS_THAT_ALWAYS_FIT:
+            runs = (
+                (start, run) for start, end in spans for run in runs_that_fit(ids[start:end], _BYTES_A_LOAN)
+            )
+            spans = [(start + run.start, start + run.stop) for start, run in runs]
         leaders = batch[[start for start, _ in spans]]
         today.events.add_many(
             RatioChanged,

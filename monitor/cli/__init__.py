@@ -3,12 +3,14 @@
 import os
 import sys
 from importlib import import_module
+from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
 from monitor.errors import InputError, MonitorError
 
-# Help panel -> command -> "module:function"
+# Heading -> command -> "module:function"
 COMMANDS = {
     "Try it": {"demo": "demo:demo"},
     "Run the service": {
@@ -41,18 +43,33 @@ COMMANDS = {
 }
 
 
+class _Grouped(TyperGroup):
+    """Plain help, in groups. Loading rich to draw it would double the time that it takes."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for heading, names in COMMANDS.items():
+            with formatter.section(heading):
+                formatter.write_dl([(name, self.commands[name].get_short_help_str(120)) for name in names])
+
+
 def build_app() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=_Grouped,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
 
     @app.callback()
     def about() -> None:
         """Watch margin loans: calls, simulated sales and active maintenance ratios."""
 
-    for panel, commands in COMMANDS.items():
+    for commands in COMMANDS.values():
         for name, target in commands.items():
             module, function = target.split(":")
             command = getattr(import_module(f"monitor.cli.{module}"), function)
-            app.command(name, rich_help_panel=panel)(command)
+            app.command(name)(command)
     return app
 
 

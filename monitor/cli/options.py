@@ -45,22 +45,13 @@ From = Annotated[dt.date | None, date_option("--from", "The first day.")]
 To = Annotated[dt.date | None, date_option("--to", "The last day.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
-_FILES = "Reading files"
 Columns = Annotated[
     list[str] | None,
-    typer.Option(
-        "--column", metavar="MEANING=HEADER", help="Name a column: close='Adj Close'.", rich_help_panel=_FILES
-    ),
+    typer.Option("--column", metavar="MEANING=HEADER", help="Name a column: close='Adj Close'."),
 ]
-DateFormat = Annotated[
-    str | None, typer.Option("--date-format", help="Such as %d/%m/%Y.", rich_help_panel=_FILES)
-]
-Decimal = Annotated[
-    str | None, typer.Option("--decimal", help="The decimal mark: . or ,", rich_help_panel=_FILES)
-]
-Encoding = Annotated[
-    str | None, typer.Option("--encoding", help="Such as gbk or cp1252.", rich_help_panel=_FILES)
-]
+DateFormat = Annotated[str | None, typer.Option("--date-format", help="Such as %d/%m/%Y.")]
+Decimal = Annotated[str | None, typer.Option("--decimal", help="The decimal mark: . or ,")]
+Encoding = Annotated[str | None, typer.Option("--encoding", help="Such as gbk or cp1252.")]
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -39,22 +39,17 @@ class UnseenCallName(StrEnum):
     UNPROVEN = "unproven"
 
 
-_MODEL = "The model (by default, as in the settings)"
 Term = Annotated[int, typer.Option("--term", metavar="DAYS", help="The loan's term in trading days.")]
-Depth = Annotated[int | None, typer.Option("--depth", help="Closes in a window.", rich_help_panel=_MODEL)]
-Group = Annotated[
-    int | None, typer.Option("--group", help="Distinct prices in a state.", rich_help_panel=_MODEL)
-]
-Target = Annotated[
-    float | None, typer.Option("--target", help="The highest CPNR, such as 0.05.", rich_help_panel=_MODEL)
-]
+Depth = Annotated[int | None, typer.Option("--depth", help="Closes in a window.")]
+Group = Annotated[int | None, typer.Option("--group", help="Distinct prices in a state.")]
+Target = Annotated[float | None, typer.Option("--target", help="The highest CPNR, such as 0.05.")]
 Recursion = Annotated[
     RecursionName | None,
-    typer.Option("--recursion", help="As printed, or the true first passage.", rich_help_panel=_MODEL),
+    typer.Option("--recursion", help="As printed, or the true first passage."),
 ]
 UnseenCall = Annotated[
     UnseenCallName | None,
-    typer.Option("--unseen-call", help="How a call with no chance counts.", rich_help_panel=_MODEL),
+    typer.Option("--unseen-call", help="How a call with no chance counts."),
 ]
 
 

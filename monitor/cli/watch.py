@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from monitor.bus.follower import Follower
 
 NOTIFY_VARIABLE = "MARGIN_NOTIFY"
-_NOTICES = "Notices"
 
 
 class Language(enum.StrEnum):
@@ -46,15 +45,9 @@ def watch(
     language: Annotated[Language, typer.Option(help="The language of lines and notices.")] = Language.en,
     notify: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="URL",
-            help=f"An apprise URL; repeatable. Also ${NOTIFY_VARIABLE}.",
-            rich_help_panel=_NOTICES,
-        ),
+        typer.Option(metavar="URL", help=f"An apprise URL; repeatable. Also ${NOTIFY_VARIABLE}."),
     ] = None,
-    notify_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Notify URLs, one a line.", rich_help_panel=_NOTICES)
-    ] = None,
+    notify_file: Annotated[Path | None, typer.Option(metavar="FILE", help="Notify URLs, one a line.")] = None,
     config: options.Config = None,
 ) -> None:
     """Print events as they come, with none missed, and go on next time from where it stopped."""

@@ -30,7 +30,7 @@ class Names:
         return number
 
     def numbers(self, names: Iterable[str]) -> NDArray[np.int64]:
-        listed = list(names)
+        listed = names.tolist() if isinstance(names, np.ndarray) else list(names)
         numbers = np.fromiter(map(self._numbers.get, listed, repeat(-1)), np.int64, len(listed))
         if len(new := np.flatnonzero(numbers < 0)):
             numbers[new] = [self.number(listed[place]) for place in new.tolist()]

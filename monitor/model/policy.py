@@ -39,7 +39,7 @@ class Session(NamedTuple):
 
 class Windows(Protocol):
     def windows(self, symbols: Ints) -> tuple[Floats, Ints]:
-        """A row a symbol of its last `markov.depth` adjusted closes, oldest first; and how many each holds."""
+        """For each symbol, its last `markov.depth` adjusted closes, oldest first, and how many it has."""
 
 
 class Exposures(NamedTuple):

@@ -39,6 +39,7 @@ class Replay:
         """Run, yielding each day's events. Between days, `engine` holds the book as of that close."""
         for day in self.schedule.history:
             self.engine.learn(day)
+        self.at_the_start = self.engine.snapshot()
         for done, day in enumerate(self.schedule.days, 1):
             yield self.engine.close_day(day)
             if progress:

@@ -54,7 +54,7 @@ def trace_loans(replay: Replay, chosen: Sequence[LoanOutcome]) -> dict[str, Trac
         if isinstance(each, Open) and each.account in accounts
     }
     last = max(loan.end_date or dt.date.max for loan in chosen)
-    engine = Engine(replay.engine.rules, history=replay.schedule.history)
+    engine = replay.at_the_start.snapshot()
     for day in replay.schedule.days:
         if day.date > last:
             break

@@ -6,6 +6,7 @@ After any exception a ledger is spent: the book in memory may be ahead of the st
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Protocol
 
 import msgspec
@@ -13,7 +14,7 @@ from sqlalchemy import Connection
 
 from monitor.book.day import Day
 from monitor.book.engine import Engine
-from monitor.book.events import Event, FeedLate
+from monitor.book.events import Event, FeedLate, MarginCall
 from monitor.bus.messages import Receipt
 from monitor.bus.topics import InputKind
 from monitor.errors import InputError
@@ -34,6 +35,7 @@ Record = Callable[[Connection, list[Event]], None]
 
 _decode_action = msgspec.json.Decoder(Action).decode
 _NAMED_SYMBOLS = 20
+_FIRST_CALLS = 100
 
 
 class Listener(Protocol):
@@ -52,6 +54,12 @@ def with_holidays(connection: Connection, settings: Settings) -> Settings:
     if holidays == set(settings.market.closures):
         return settings
     return settings.changed(market={"closures": sorted(holidays)})
+
+
+def _through_first_call(alerts: list[Event]) -> int:
+    """How many alerts to commit so that the first calls need not wait while thousands more are written."""
+    first = next((place for place, event in enumerate(alerts) if isinstance(event, MarginCall)), len(alerts))
+    return min(first + _FIRST_CALLS, len(alerts))
 
 
 class Ledger:
@@ -153,20 +161,34 @@ class Ledger:
         with self._writer.transaction() as connection:
             entry = self._begin(connection, open_day)
             stages = self._stages(connection, entry, events.add)
-            events.add(connection, next(stages))
+            alerts = next(stages)
             # A small book commits its day at once. A large one lets the calls go first; should it stop
             # after that, the day's inputs are fixed and a restart finishes it before anything else.
-            alerts_seq = events.head(connection).last_seq
-            is_large = len(self.engine.book.loans) >= self.settings.store.early_alerts_from
-            if not (in_two := is_large and alerts_seq > entry.after_seq):
-                self._finish(connection, entry, stages, events.add)
-        if in_two:
-            if self.listener:
-                self.listener.alerts_recorded(alerts_seq)
+            calls_first = (
+                bool(alerts) and len(self.engine.book.loans) >= self.settings.store.early_alerts_from
+            )
+            if calls_first:
+                first = _through_first_call(alerts)
+                events.add(connection, alerts[:first])
+            else:
+                self._finish(connection, entry, chain([alerts], stages), events.add)
+        if calls_first:
+            self._send_ahead(alerts, first)
+            del alerts
             with self._writer.transaction() as connection:
                 self._finish(connection, entry, stages, events.add)
         self.open_days.remove(open_day.day)
         self._tell(time.monotonic() - started)
+
+    def _send_ahead(self, alerts: list[Event], stored: int) -> None:
+        """Let the alerts that are stored go, and then store the others and let them go too."""
+        if self.listener:
+            self.listener.alerts_recorded(alerts[stored - 1].seq)
+        if alerts[stored:]:
+            with self._writer.transaction() as connection:
+                events.add(connection, alerts[stored:])
+            if self.listener:
+                self.listener.alerts_recorded(alerts[-1].seq)
 
     def _begin(self, connection: Connection, open_day: OpenDay) -> journal.Entry:
         """Fix the day's inputs."""

@@ -109,9 +109,9 @@ class _Check:
         if rebuilt:
             stored = events.page(self.connection, rebuilt[0].seq - 1, len(rebuilt))
             self.note(
-                f"event {event.seq} should be {events.stored_form(event).payload[:300]}"
-                for event, row in zip_longest(rebuilt, stored)
-                if row != events.stored_form(event)
+                f"event {right[0]} should be {right[-1][:300]}"
+                for right, row in zip_longest(events.stored_rows(rebuilt), stored)
+                if row != right
             )
             self.verdict.events += len(rebuilt)
 

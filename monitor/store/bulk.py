@@ -4,11 +4,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
+import numpy as np
 import sqlalchemy as sa
+from numpy.typing import NDArray
 from sqlalchemy import Connection, Table
 
 ROWS_AT_A_TIME = 20_000
 _VALUES_IN_A_LIST = 900
+# No name holds a control character.
+_BETWEEN = "\x1f"
 
 
 def _cursor(connection: Connection, name: str | None = None) -> Any:
@@ -66,6 +70,32 @@ def select_rows(
         cursor.execute(str(compiled), ordered)
         while rows := cursor.fetchmany(size):
             yield rows
+
+
+def select_columns(
+    connection: Connection, columns: Sequence[sa.ColumnElement[Any]], *terms: sa.ColumnElement[bool]
+) -> list[NDArray[Any]]:
+    """Columns of whole numbers or of names, never null, with their rows in one order that is not specified.
+
+    The database joins each into one string, which is several times quicker than a Python object a value.
+    """
+    is_text = [isinstance(column.type, sa.Text) for column in columns]
+    joined = (
+        sa.func.aggregate_strings(
+            column if text or _is_sqlite(connection) else sa.cast(column, sa.Text), _BETWEEN if text else ","
+        )
+        for column, text in zip(columns, is_text, strict=True)
+    )
+    count, *strings = connection.execute(sa.select(sa.func.count(), *joined).where(*terms)).one()
+    arrays = [
+        np.array(string.split(_BETWEEN) if count else [], object)
+        if text
+        else np.fromstring(string or "", np.int64, sep=",")
+        for string, text in zip(strings, is_text, strict=True)
+    ]
+    if any(len(array) != count for array in arrays):
+        raise ValueError("a stored value is not of its column's kind")
+    return arrays
 
 
 def look_up(

@@ -1,15 +1,18 @@
 """Recorded events, and how far they have been published."""
 
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy import Connection
 
-from monitor.book.events import Event, decode_event, encode_event
+from monitor.book.events import EVENT_TYPES, Event, decode_event, encode_event
 from monitor.market.days import day_of
 from monitor.store import bulk
 from monitor.store.schema import book, events
+
+_TYPE_NAMES: dict[type, str] = {kind: name for name, kind in EVENT_TYPES.items()}
 
 
 class Stored(NamedTuple):
@@ -32,13 +35,22 @@ def head(connection: Connection) -> Head:
     return Head(*connection.execute(sa.select(*(book.c[name] for name in Head._fields))).one())
 
 
-def stored_form(event: Event) -> Stored:
-    return Stored(event.seq, event.type, day_of(event.date), event.account, encode_event(event).decode())
+def stored_rows(new: Sequence[Event]) -> Iterator[tuple[int, str, int, str | None, str]]:
+    """The fields of `Stored`. No Python code runs for each event, as a day may have a million."""
+    days = {date: day_of(date) for date in set(map(attrgetter("date"), new))}
+    return zip(
+        map(attrgetter("seq"), new),
+        map(_TYPE_NAMES.__getitem__, map(type, new)),
+        map(days.__getitem__, map(attrgetter("date"), new)),
+        map(attrgetter("account"), new),
+        map(bytes.decode, map(encode_event, new)),
+        strict=True,
+    )
 
 
 def add(connection: Connection, new: Sequence[Event]) -> None:
     if new:
-        bulk.insert_rows(connection, events, Stored._fields, map(stored_form, new))
+        bulk.insert_rows(connection, events, Stored._fields, stored_rows(new))
         connection.execute(book.update().values(last_seq=new[-1].seq))
 
 

@@ -35,12 +35,9 @@ _RARE = {
     **dict.fromkeys(("ended_day", "called_day", "due_tick", "due_day"), NEVER),
     **dict.fromkeys(("top_up_cents", "deferred", "cash_interest_cents", "debt_interest_cents"), 0),
 }
-_TYPES = {
-    column.name: object if isinstance(loans.c[column.name].type, sa.Text) else column.metadata["dtype"]
-    for column in fields(Loans)
-}
-_USUAL_ROW = np.dtype([(name, _TYPES[name]) for name in COLUMNS if name not in _RARE])
-_RARE_ROW = np.dtype([(name, _TYPES[name]) for name in ("number", *_RARE)])
+_RATIOS = ("required_ratio", "previous_ratio")
+_RATIO_SCALE = 1e10
+_LOANS_AT_A_TIME = 100_000
 _MOST_SYMBOLS_TO_FILTER = 500
 
 
@@ -121,21 +118,40 @@ def load(connection: Connection, at: Position, *terms: sa.ColumnElement[bool]) -
     """The loans that `terms` choose; without any, the open ones."""
     terms = terms or (is_open(),)
     book = at.empty_book()
-    book.loans = Loans.of(count(connection, *terms))
-    start = 0
-    for rows in select_rows(connection, *terms, names=_USUAL_ROW.names or ()):
-        _fill(book, slice(start, start := start + len(rows)), rows, _USUAL_ROW)
-    # Fetching a value costs far more than testing it, so what is nearly always blank is asked for apart.
-    is_set = sa.or_(*(loans.c[name].is_distinct_from(blank) for name, blank in _RARE.items()))
-    for rows in select_rows(connection, *terms, is_set, names=["number", *_RARE]):
-        _fill(book, book.loans.number.searchsorted([row[0] for row in rows]), rows, _RARE_ROW)
+    [numbers] = bulk.select_columns(connection, [loans.c.number], *terms)
+    book.loans = Loans.of(len(numbers), number=np.sort(numbers))
+    columns, numbers = book.loans.columns(), book.loans.number
+
+    # Ratios travel as whole numbers, since SQLite rounds a float that it writes as text.
+    scaled = {name: sa.func.round(loans.c[name] * _RATIO_SCALE, type_=sa.Double) for name in _RATIOS}
+    usual = {
+        name: sa.cast(scaled[name], sa.BigInteger) if name in scaled else loans.c[name]
+        for name in COLUMNS
+        if name not in _RARE
+    }
+    for start in range(0, len(numbers), _LOANS_AT_A_TIME):
+        rows = slice(start, start + _LOANS_AT_A_TIME)
+        within = loans.c.number.between(*numbers[rows][[0, -1]].tolist())
+        found = dict(
+            zip(usual, bulk.select_columns(connection, list(usual.values()), *terms, within), strict=True)
+        )
+        order = np.argsort(found["number"], kind="stable")
+        for name, values in found.items():
+            columns[name][rows] = (
+                values[order] / _RATIO_SCALE if name in scaled else _book_values(book, name, values[order])
+            )
+
+    # The few loans with more to say, or with a ratio of more digits, are fetched row by row.
+    is_unusual = sa.or_(
+        *(loans.c[name].is_distinct_from(blank) for name, blank in _RARE.items()),
+        *(scaled[name] / _RATIO_SCALE != loans.c[name] for name in _RATIOS),
+    )
+    names = ["number", *_RARE, *_RATIOS]
+    for batch in select_rows(connection, *terms, is_unusual, names=names):
+        places = numbers.searchsorted([row[0] for row in batch])
+        for name, stored in zip(names, zip(*batch, strict=True), strict=True):
+            columns[name][places] = _book_values(book, name, stored)
     return book
-
-
-def _fill(book: Book, where: slice | Ints, rows: list[tuple[Any, ...]], row_type: np.dtype[np.void]) -> None:
-    table = np.array(rows, row_type)
-    for name in row_type.names or ():
-        getattr(book.loans, name)[where] = _book_values(book, name, table[name])
 
 
 def recall_ids(connection: Connection, book: Book, instructions: Iterable[Instruction]) -> None:

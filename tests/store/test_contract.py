@@ -89,6 +89,7 @@ def test_days_that_arrive_in_any_order_close_in_theirs(busy, market):
 def test_a_day_that_fails_half_way_leaves_the_book_as_it_was(busy, market, monkeypatch, early_alerts_from):
     schedule = market[0]
     monkeypatch.setattr("monitor.book.opening.LOANS_AT_A_TIME", 2)
+    monkeypatch.setattr("monitor.service.ledger._FIRST_CALLS", 1)
     expected = [
         event
         for day in Replay(busy_market()[0], busy.settings, schedule.days.dates[0]).days()
@@ -136,6 +137,19 @@ def test_users_text_is_stored_as_text_and_an_ended_id_stays_taken(plain):
     assert (refusal.account, refusal.reason) == (name, "loan: this id is already taken")
     with plain.store.read() as connection:
         assert len(events.page(connection, 0, 10, accounts=[name])) == 3
+
+
+def test_a_book_comes_back_bit_for_bit(plain, monkeypatch):
+    monkeypatch.setattr("monitor.store.loans._LOANS_AT_A_TIME", 2)
+    ratios = [4 / 3, 1.3333333333, 1.1 + 0.2, 10, None]
+    plain.close(
+        "2024-01-01", 10, *(opening(f"a,{n}", f"张 {n}", ratio=ratio) for n, ratio in enumerate(ratios))
+    )
+    plain.close("2024-01-02", 8.1)
+    before = plain.ledger.engine.book.loans.columns()
+    plain.restart()
+    for name, column in plain.ledger.engine.book.loans.columns().items():
+        assert (column.dtype, column.tolist()) == (before[name].dtype, before[name].tolist())
 
 
 def test_a_change_of_settings_never_rewrites_the_past(plain):

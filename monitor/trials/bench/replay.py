@@ -38,14 +38,20 @@ def measure_replay(folder: Path, closes: pd.DataFrame, loans: list[Open]) -> dic
     arguments = ["replay", "--closes", "closes.parquet", "--loans", "loans.csv", "--out", "out"]
     peak, started = None, time.perf_counter()
     with subprocess.Popen(
-        [*COMMAND, *arguments], cwd=folder, env=environment(margin__policy="fixed"), stdout=subprocess.DEVNULL
+        [*COMMAND, *arguments],
+        cwd=folder,
+        env=environment(margin__policy="fixed"),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
     ) as process:
         while process.poll() is None:
             peak = peak_megabytes(process.pid) or peak
             time.sleep(0.01)
+        complaint = process.communicate()[1]
     seconds = time.perf_counter() - started
     if process.returncode:
-        raise MonitorError(f"replay exited with {process.returncode}")
+        raise MonitorError(f"replay exited with {process.returncode}: {complaint}")
     with (folder / "out/events.jsonl").open("rb") as events:
         open_loans = [json.loads(line)["open_loans"] for line in events if b'"day_closed"' in line]
     return {
