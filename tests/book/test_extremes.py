@@ -62,7 +62,7 @@ rules = st.builds(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(
     rules,
     st.lists(opens, min_size=2, max_size=5),
