@@ -55,45 +55,48 @@ def _scaled(close: Floats, factor: Floats, tick: float) -> Floats:
 
 
 class History:
-    """A ring of closes for each symbol, so memory does not grow with the days."""
+    """A ring of closes for each symbol, so memory does not grow with the days.
+
+    A symbol's ring is a column: a day's closes then lie close together, which makes a restart quicker.
+    """
 
     def __init__(self, depth: int, tick: float) -> None:
         self._depth, self._tick, self._kept = depth, tick, max(depth, _LEAST_KEPT)
-        self._close = np.zeros((0, self._kept))
-        self._factor = np.ones((0, self._kept))
-        self._day = np.zeros((0, self._kept), np.int32)
+        self._close = np.zeros((self._kept, 0))
+        self._factor = np.ones((self._kept, 0))
+        self._day = np.zeros((self._kept, 0), np.int32)
         self._count = np.zeros(0, np.int64)
 
     def make_room(self, symbols: int) -> None:
         if symbols > len(self._count):
             more = max(symbols - len(self._count), len(self._count) // 4)
-            self._close = np.pad(self._close, ((0, more), (0, 0)))
-            self._factor = np.pad(self._factor, ((0, more), (0, 0)), constant_values=1)
-            self._day = np.pad(self._day, ((0, more), (0, 0)), constant_values=_NO_DAY)
+            self._close = np.pad(self._close, ((0, 0), (0, more)))
+            self._factor = np.pad(self._factor, ((0, 0), (0, more)), constant_values=1)
+            self._day = np.pad(self._day, ((0, 0), (0, more)), constant_values=_NO_DAY)
             self._count = np.pad(self._count, (0, more))
 
     def append(self, day: int, symbols: Ints, closes: Floats) -> None:
         slots = self._count[symbols] % self._kept
-        self._close[symbols, slots] = closes
-        self._factor[symbols, slots] = 1
-        self._day[symbols, slots] = day
+        self._close[slots, symbols] = closes
+        self._factor[slots, symbols] = 1
+        self._day[slots, symbols] = day
         self._count[symbols] += 1
 
     def scale(self, symbol: int, before_day: int, factor: float) -> None:
-        self._factor[symbol, self._day[symbol] < before_day] *= factor
+        self._factor[self._day[:, symbol] < before_day, symbol] *= factor
 
     def windows(self, symbols: Ints) -> tuple[Floats, Ints]:
         """A row a symbol of its last `depth` adjusted closes, oldest first; and how many each holds."""
         lengths = np.minimum(self._count[symbols], self._depth)
         slots = ((self._count[symbols] - lengths)[:, None] + np.arange(self._depth)) % self._kept
-        slots += symbols[:, None] * self._kept
+        slots = slots * len(self._count) + symbols[:, None]
         return _scaled(self._close.take(slots), self._factor.take(slots), self._tick), lengths
 
     def trades(self, symbol: int) -> tuple[NDArray[np.int32], Floats]:
         """The days that are kept and their raw closes, oldest first."""
-        order = np.argsort(self._day[symbol])[: self._count[symbol]]
-        return self._day[symbol, order], self._close[symbol, order]
+        order = np.argsort(self._day[:, symbol])[: self._count[symbol]]
+        return self._day[order, symbol], self._close[order, symbol]
 
     def close_on(self, symbol: int, day: int) -> float | None:
-        found = self._close[symbol, self._day[symbol] == day]
+        found = self._close[self._day[:, symbol] == day, symbol]
         return float(found[0]) if len(found) else None

@@ -144,8 +144,9 @@ class Ledger:
             raise InputError(
                 f"shard: this book is shard {shard.index} of {shard.count}, and cannot become another"
             )
-        book = loans.load(connection, position) if position else None
-        self.engine = Engine(rules, book, journal.history(connection))
+        # History first: symbols first met among a million loans lie scattered, and are slow to look up.
+        self.engine = Engine(rules, position.empty_book() if position else None, journal.history(connection))
+        loans.fill(connection, self.engine.book)
         self.engine.last_seq = events.head(connection).last_seq
         self.snapshot = self.engine.snapshot()
 

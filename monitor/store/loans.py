@@ -116,8 +116,12 @@ def is_open() -> sa.ColumnElement[bool]:
 
 def load(connection: Connection, at: Position, *terms: sa.ColumnElement[bool]) -> Book:
     """The loans that `terms` choose; without any, the open ones."""
+    return fill(connection, at.empty_book(), *terms)
+
+
+def fill(connection: Connection, book: Book, *terms: sa.ColumnElement[bool]) -> Book:
+    """`load`, into an empty book."""
     terms = terms or (is_open(),)
-    book = at.empty_book()
     [numbers] = bulk.select_columns(connection, [loans.c.number], *terms)
     book.loans = Loans.of(len(numbers), number=np.sort(numbers))
     columns, numbers = book.loans.columns(), book.loans.number
