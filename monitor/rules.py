@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 
 from monitor import limits
 
-Ratio = Annotated[float, Field(gt=1, le=limits.RATIO)]
+Ratio = Annotated[float, Field(ge=1, le=limits.RATIO)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 Haircut = Annotated[float, Field(ge=0, le=1)]
 
@@ -105,7 +105,7 @@ class MarginRules(Section):
             ratio = float(given["fixed_ratio"])
         except (KeyError, TypeError, ValueError):
             return given
-        if not 1 < ratio <= limits.RATIO:
+        if not 1 <= ratio <= limits.RATIO:
             return given
         floor, cap = (cls.model_fields[name].default for name in ("floor", "cap"))
         return {"floor": min(floor, ratio), "cap": max(cap, ratio), **given}

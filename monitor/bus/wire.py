@@ -10,7 +10,6 @@ from monitor import limits
 from monitor.book.instructions import Instruction
 from monitor.bus.describe import printable
 from monitor.bus.messages import Close, ClosesMessage, read_message
-from monitor.bus.topics import InputKind
 from monitor.errors import InputError
 from monitor.files.records import parse_json, to_instruction, to_record
 from monitor.files.text import CONTROL
@@ -31,8 +30,10 @@ class Refusal:
     reason: str
 
 
-def decode(kind: InputKind, payload: bytes, timezone: ZoneInfo, max_bytes: int) -> list[Record | Refusal]:
+def decode(kind: str, payload: bytes, timezone: ZoneInfo, max_bytes: int) -> list[Record | Refusal]:
     """One item for the message, or for each element if it is a list. Never raises."""
+    if kind not in _READERS:
+        return [_refusal(_Head.id_in(payload), f"topic: in/{kind} is not one of {', '.join(_READERS)}")]
     if len(payload) > max_bytes:
         reason = f"payload: longer than limits.message_bytes ({max_bytes}); send it in several messages"
         return [_refusal(_id_in(payload), reason)]
@@ -86,7 +87,7 @@ def _closes(value: object, timezone: ZoneInfo) -> ClosesMessage:
     return msgspec.structs.replace(message, closes=list(rows.values()))
 
 
-_READERS: dict[InputKind, Callable[[object, ZoneInfo], Record]] = {
+_READERS: dict[str, Callable[[object, ZoneInfo], Record]] = {
     "closes": _closes,
     "instructions": to_instruction,
     "actions": lambda value, timezone: to_record(value, Action, timezone),

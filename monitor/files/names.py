@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +94,7 @@ def _is_mainland_code(symbol: str) -> bool:
     return bool(re.fullmatch("[0-9]{6}", symbol) and implied_exchange(symbol))
 
 
+@lru_cache(maxsize=1 << 16)
 def _bare_symbol(cell: str) -> str:
     return canonical_symbol(re.sub(r"^'(.*?)'?\Z|^([0-9]+)\.0+\Z", r"\1\2", cell))
 

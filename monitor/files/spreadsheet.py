@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import datetime as dt
 import io
 import math
 import re
@@ -14,6 +15,7 @@ from monitor.errors import InputError
 
 Rows = Iterable[Sequence[object]]
 
+_FLOATS, _PLAIN = (float, np.floating), (int, type(None), dt.date, np.integer)
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?%?")
 
@@ -60,6 +62,6 @@ def inert(text: str) -> str:
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, float | np.floating):
+    if isinstance(value, _FLOATS):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | np.integer) else inert(str(value))
+    return value if isinstance(value, _PLAIN) else inert(str(value))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import signal
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -116,7 +117,10 @@ class Daemon:
         with writer.transaction(changes=False) as connection:
             self._refuse_a_step_back(events.head(connection))
         self.view.engine = None
+        gc.unfreeze()
         ledger = Ledger(writer, self._settings)
+        # Otherwise the collector walks every account's name again and again while a day's events are made.
+        gc.freeze()
         with writer.transaction(changes=False) as connection:
             head = events.head(connection)
         self._book_id, self.view.last_seq, self.view.published_seq = (

@@ -8,8 +8,8 @@ import msgspec
 from sqlalchemy import Connection
 
 from monitor import limits
+from monitor.bus.describe import printable
 from monitor.bus.messages import ClosesMessage, Receipt
-from monitor.bus.topics import InputKind
 from monitor.bus.wire import Record, Refusal, decode
 from monitor.market.actions import Action
 from monitor.market.days import date_of, day_of
@@ -26,7 +26,7 @@ class Intake:
     open_days: OpenDays
     known_days: Sequence[int]
 
-    def store(self, connection: Connection, messages: Sequence[tuple[InputKind, bytes]]) -> list[Receipt]:
+    def store(self, connection: Connection, messages: Sequence[tuple[str, bytes]]) -> list[Receipt]:
         """The receipts are true only once the caller has committed."""
         zone, most_bytes = self.open_days.calendar.timezone, self.settings.limits.message_bytes
         decoded = [decode(kind, payload, zone, most_bytes) for kind, payload in messages]
@@ -44,7 +44,7 @@ class Intake:
                 receipt = self._take(kind, item, known, inputs, today)
                 receipts.append(receipt)
                 if receipt.reason is not None:
-                    refused.append(inbox.Rejection(receipt.id, kind, receipt.reason, to_keep))
+                    refused.append(inbox.Rejection(receipt.id, printable(kind[:64]), receipt.reason, to_keep))
                     to_keep = None
         inbox.add(connection, inputs)
         inbox.add_rejections(connection, refused)
@@ -52,7 +52,7 @@ class Intake:
 
     def _take(
         self,
-        kind: InputKind,
+        kind: str,
         item: Record | Refusal,
         known: dict[str, str],
         inputs: list[inbox.Input],

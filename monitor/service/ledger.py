@@ -16,7 +16,6 @@ from monitor.book.day import Day
 from monitor.book.engine import Engine
 from monitor.book.events import Event, FeedLate, MarginCall
 from monitor.bus.messages import Receipt
-from monitor.bus.topics import InputKind
 from monitor.errors import InputError
 from monitor.market.actions import Action
 from monitor.market.closes import Closes
@@ -84,7 +83,7 @@ class Ledger:
         """The last day that was closed or imported."""
         return self.engine.market.days[-1] if self.engine.market.days else None
 
-    def receive(self, messages: Sequence[tuple[InputKind, bytes]]) -> list[Receipt]:
+    def receive(self, messages: Sequence[tuple[str, bytes]]) -> list[Receipt]:
         with self._writer.transaction() as connection:
             return Intake(self.settings, self.open_days, self.engine.market.days).store(connection, messages)
 
@@ -176,7 +175,7 @@ class Ledger:
         if calls_first:
             self._send_ahead(alerts, first)
             del alerts
-            with self._writer.transaction() as connection:
+            with self._writer.transaction(urgent=True) as connection:
                 self._finish(connection, entry, stages, events.add)
         self.open_days.remove(open_day.day)
         self._tell(time.monotonic() - started)
@@ -186,7 +185,7 @@ class Ledger:
         if self.listener:
             self.listener.alerts_recorded(alerts[stored - 1].seq)
         if alerts[stored:]:
-            with self._writer.transaction() as connection:
+            with self._writer.transaction(urgent=True) as connection:
                 events.add(connection, alerts[stored:])
             if self.listener:
                 self.listener.alerts_recorded(alerts[-1].seq)

@@ -15,7 +15,7 @@ import structlog
 from monitor.bus.client import Connection, connect, stay_connected
 from monitor.bus.embedded import EmbeddedBroker
 from monitor.bus.messages import Receipt
-from monitor.bus.topics import INPUT_KINDS, Topics
+from monitor.bus.topics import Topics
 from monitor.desk.view import View
 from monitor.market.days import date_of
 from monitor.service import cutoff
@@ -102,10 +102,9 @@ class Session:
 
     async def _take_forever(self, inlet: Connection) -> None:
         """Commit, then acknowledge. Until then the broker, or else the sender, still has the message."""
-        kinds = {self._topics.input(kind): kind for kind in INPUT_KINDS}
         while True:
             deliveries = await inlet.receive(MESSAGES_A_COMMIT)
-            messages = [(kinds[each.topic], each.payload) for each in deliveries if each.topic in kinds]
+            messages = [(each.topic.rpartition("/")[2], each.payload) for each in deliveries]
             receipts: list[Receipt] = await self._work(partial(self._ledger.receive, messages))
             # Asked for ahead of the receipts, so that whatever answers a receipt finds the day closed.
             closing = self._work(self._advance)

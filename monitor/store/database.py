@@ -227,13 +227,15 @@ class Writer:
         self._cause = ""
 
     @contextmanager
-    def transaction(self, changes: bool = True) -> Iterator[Connection]:
+    def transaction(self, changes: bool = True, urgent: bool = False) -> Iterator[Connection]:
+        """An `urgent` one is as durable as any, but leaves SQLite's checkpoint to the next."""
         if self._failed or self._connection.closed:
             raise StoreError(f"{self._cause or self.store.name}: this process is no longer the writer")
         self._failed = True
         try:
             with self.store.errors(), self._connection.begin():
                 if self.store.path:
+                    self._connection.exec_driver_sql(f"PRAGMA wal_autocheckpoint = {0 if urgent else 1000}")
                     self._connection.exec_driver_sql("BEGIN IMMEDIATE" if changes else "BEGIN")
                 yield self._connection
                 # SQLite would go on committing to a file that was deleted.

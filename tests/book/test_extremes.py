@@ -55,7 +55,9 @@ rules = st.builds(
     interest=record(
         convention=some(["per_day", "act/360"]), cash_rate=some([0, 0.01]), loan_rate=some([0, 0.01])
     ),
-    margin=record(policy=some(["fixed", "markov", "regime"]), scope=some(["loan", "account"])),
+    margin=record(
+        policy=some(["fixed", "markov", "regime"]), floor=some([1, 1.1]), scope=some(["loan", "account"])
+    ),
     markov=record(min_history=st.just(2), group=st.just(1)),
     liquidation=record(fill=some(["next_close", "next_tradable"]), restore_ratio=some([None, 1.5])),
     collateral=record(haircut=some([0, 1])),

@@ -73,6 +73,7 @@ def test_a_row_dated_on_a_saturday_is_left_out_with_a_warning():
     closes = pd.concat([CLOSES, pd.DataFrame({"X": [7.9]}, index=pd.to_datetime(["2024-03-09"]))])
     result = monitor.replay(closes, pd.DataFrame([LOAN]), settings=flat_rules(market={"calendar": "XSHG"}))
     assert str(result.loans.loc[0, "end_date"]) == "2024-03-11"
+    assert result.events_frame()["type"].tolist() == [event.type for event in result.events]
     assert "2024-03-09" in result.summary["notes"][0]
 
 

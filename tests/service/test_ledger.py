@@ -106,6 +106,7 @@ def test_a_mistyped_year_cannot_move_the_books_date(books, date, reason):
         ),
         ("instructions", b'{"date": "2024-03-08", "type": "repay", "loan": "L1", "amout": 5}', "amout"),
         ("actions", b'{"date": "2024-03-08", "symbol": "X", "split": 0}', "split"),
+        ("close", b'{"date": "2024-03-08", "closes": [{"symbol": "X", "close": 1}]}', "topic"),
     ],
 )
 def test_bad_input_is_refused_by_field_and_blocks_nothing(books, kind, payload, field):

@@ -21,7 +21,6 @@ from monitor.bus import wire
 from monitor.bus.client import Connection
 from monitor.bus.embedded import EmbeddedBroker
 from monitor.bus.messages import Receipt
-from monitor.bus.topics import InputKind
 from monitor.service.ledger import Ledger
 from monitor.service.session import Session
 from monitor.store import events, inbox, loans
@@ -112,9 +111,9 @@ def _after(owner: object, name: str, hook: Callable[..., object]) -> None:
 def _acknowledge_early() -> None:
     """The mistake that the harness must catch: inputs are acknowledged and receipted first, stored second."""
     receive = Ledger.receive
-    promised: list[tuple[InputKind, bytes]] = []
+    promised: list[tuple[str, bytes]] = []
 
-    def promise(_: Ledger, messages: Sequence[tuple[InputKind, bytes]]) -> list[Receipt]:
+    def promise(_: Ledger, messages: Sequence[tuple[str, bytes]]) -> list[Receipt]:
         promised.extend(messages)
         decoded = (wire.decode(kind, payload, ZoneInfo("UTC"), len(payload)) for kind, payload in messages)
         return [Receipt(item.id, "stored") for items in decoded for item in items]
