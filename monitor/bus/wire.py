@@ -33,7 +33,7 @@ class Refusal:
 def decode(kind: str, payload: bytes, timezone: ZoneInfo, max_bytes: int) -> list[Record | Refusal]:
     """One item for the message, or for each element if it is a list. Never raises."""
     if kind not in _READERS:
-        return [_refusal(_Head.id_in(payload), f"topic: in/{kind} is not one of {', '.join(_READERS)}")]
+        return [_refusal(_id_in(payload), f"topic: in/{kind} is not one of {', '.join(_READERS)}")]
     if len(payload) > max_bytes:
         reason = f"payload: longer than limits.message_bytes ({max_bytes}); send it in several messages"
         return [_refusal(_id_in(payload), reason)]
