@@ -10,7 +10,7 @@ from monitor.book.book import NEVER
 from monitor.book.events import LoanRatio, RatioChanged, runs_that_fit
 from monitor.book.today import Today
 from monitor.book.valuation import Units, Valuation
-from monitor.model.policy import Flags, Floats, Ints, Reason, flat_decisions
+from monitor.model.policy import FixedPolicy, Flags, Floats, Ints, Reason, flat_decisions
 
 REASONS = {int(reason): reason.name.lower() for reason in Reason}
 
@@ -41,6 +41,12 @@ def set_opening_ratios(today: Today, rows: Ints) -> None:
 def reset_ratios(today: Today) -> Iterator[None]:
     """Refit, and tell each account whose ratios moved. Yields now and then, so that events can be let go."""
     loans = today.book.loans
+    if isinstance(today.policy, FixedPolicy):
+        # It looks at no loan, so there is nothing to value unless the settings have changed.
+        [fixed] = flat_decisions(today.rules.margin, 1, Reason.FIXED).ratio
+        in_place = (loans.required_ratio == fixed) & (loans.reason == Reason.FIXED)
+        if (in_place | (loans.reason == Reason.CONTRACT)).all():
+            return
     value = today.value(loans.open_rows())
     chosen = modelled(value) & (value.days_left() > 0)
     if not len(rows := value.rows[chosen]):

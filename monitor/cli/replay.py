@@ -1,5 +1,6 @@
 """`replay`."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -39,6 +40,7 @@ def replay(
     layout = layout_from(settings, column, date_format, decimal, encoding)
     with progress_bar("Reading") as progress:
         run = Replay(read_inputs(closes, loans, instructions, actions, layout, progress), settings, start, to)
+    gc.freeze()  # The libraries and the inputs stay to the end, so the collector need not keep walking them.
     with progress_bar("Replaying") as progress:
         summary = replay_into(out, run, chart or (), progress)
     options.warn(run.warnings)

@@ -53,12 +53,13 @@ def trace_loans(replay: Replay, chosen: Sequence[LoanOutcome]) -> dict[str, Trac
         for each in replay.inputs.instructions
         if isinstance(each, Open) and each.account in accounts
     }
+    wanted = {None, *ids}
     last = max(loan.end_date or dt.date.max for loan in chosen)
     engine = replay.at_the_start.snapshot()
     for day in replay.schedule.days:
         if day.date > last:
             break
-        theirs = [each for each in day.instructions if getattr(each, "loan", None) in (None, *ids)]
+        theirs = [each for each in day.instructions if getattr(each, "loan", None) in wanted]
         stages = engine.stages(replace(day, instructions=theirs))
         # After the first stage, the ratios are still those that the day was judged by.
         events = next(stages)
