@@ -51,8 +51,7 @@ def _leave_to_the_account(today: Today, ended: Ints, freed_cents: Floats) -> dic
     and keeps enough of a surplus to restore an account that would be called without it."""
     book, loans = today.book, today.book.loans
     rest = np.unique(np.concatenate([today.unit_rows(row) for row in ended.tolist()]))
-    value = today.value(rest)
-    best_first = rest[np.argsort(-value.assets / np.maximum(value.debt, 1e-9), kind="stable")]
+    best_first = rest[np.argsort(-today.value(rest).ranks(), kind="stable")]
     worst_of = dict(zip(loans.account[best_first].tolist(), best_first.tolist(), strict=True))
     heirs = [worst_of.get(account) for account in loans.account[ended].tolist()]
     freed = [

@@ -44,18 +44,18 @@ def sell_due(today: Today, rows: Ints) -> None:
     if not len(rows):
         return
     obstacles = _obstacles(today)
-    value = today.value(rows)
     if today.by_account:
         today.book.cash.capitalise(rows)
         today.book.debt.capitalise(rows)
         value = today.value(rows)
-        ratio = value.assets / np.maximum(value.debt, 1e-9)
+        ratio = value.ranks()
         for members in value.units.members(np.ones(len(value.units), bool)):
             worst_first = members[np.argsort(ratio[members], kind="stable")]
             counted = float((value.stock[members] + value.pledged[members]).sum())
             _Sale(today, rows[worst_first].tolist(), obstacles, "margin_call").restore(counted)
         return
 
+    value = today.value(rows)
     simple = (obstacles[value.symbol] == Obstacle.NONE) & ~value.held() & ~loans.pledges[rows].astype(bool)
     sold = rows[simple]
     today.add_each(

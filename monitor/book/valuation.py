@@ -77,6 +77,10 @@ class Valuation:
     def assets(self) -> Floats:
         return self.cash + self.stock + self.pledged
 
+    def ranks(self) -> Floats:
+        """Each loan's ratio, to sort by. One that owes nothing comes out far ahead."""
+        return self.assets / np.maximum(self.debt, 1e-9)
+
     @cached_property
     def units(self) -> Units:
         return Units(self.book.loans.account[self.rows], self.rules.margin.scope == "account")

@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.text import Text
 
 from monitor.book import events
+from monitor.bus.client import first_error
 from monitor.bus.describe import describe, printable
 from monitor.bus.feeder import feed
 from monitor.bus.subscriber import subscribe
@@ -126,7 +127,7 @@ async def _running(daemon: Daemon) -> AsyncIterator[asyncio.TaskGroup]:
             yield tasks
             daemon.stop.set()
     except ExceptionGroup as errors:
-        raise errors.exceptions[0] from None
+        raise first_error(errors) from None
 
 
 async def _play(scenario: Scenario, settings: Settings, console: Console) -> None:
