@@ -5,6 +5,7 @@ import numpy as np
 from monitor.arrays import Floats, Ints
 from monitor.book.margin import LEAST_EQUITY_CENTS
 from monitor.book.money import NOISE_CENTS
+from monitor.book.sharing import in_turn, totals
 from monitor.book.state.table import NEVER
 from monitor.book.state.tables import NOT_SET, Kind, Origin
 from monitor.book.valuation import Valuation
@@ -61,16 +62,14 @@ def _financed_shares(value: Valuation) -> Ints:
     position = contracts.account_row[rows] * symbols + contracts.symbol[rows]
     due_day = np.where(contracts.due_day[rows] == NEVER, -NEVER, contracts.due_day[rows])
     order = np.lexsort((due_day, position))
-    rows, shares = rows[order], contracts.shares[rows[order]]
-    positions, first, which = np.unique(position[order], return_index=True, return_inverse=True)
-    ahead = np.cumsum(shares) - shares
+    rows = rows[order]
+    positions, whose = np.unique(position[order], return_inverse=True)
 
     held_in = holdings.account_row * symbols + holdings.symbol
     place = positions.searchsorted(held_in) % len(positions)
     theirs = (positions[place] == held_in) & (holdings.origin != Origin.BOUGHT)
-    held = np.zeros(len(positions), np.int64)
-    np.add.at(held, place[theirs], holdings.shares[theirs])
-    counted[rows] = np.clip(held[which] - (ahead - ahead[first][which]), 0, shares)
+    held = totals(place[theirs], holdings.shares[theirs], len(positions))
+    counted[rows] = in_turn(whose, contracts.shares[rows], held)
     return counted
 
 

@@ -12,6 +12,7 @@ from monitor import limits
 from monitor.arrays import Flags, Ints, Smalls
 from monitor.book.closing import Closing, Refused
 from monitor.book.instructions import OPENING_SIDES, Side, Trade
+from monitor.book.sharing import in_turn, totals
 from monitor.book.state.movements import Cause
 from monitor.book.state.table import NEVER, BookTable, ClientTable, column, places_in_runs
 from monitor.book.state.tables import NOT_SET, Contracts, Holdings, Kind, Origin
@@ -59,7 +60,7 @@ class Fills(BookTable):
         return self.client.searchsorted(table.client[rows])
 
     def total(self, table: ClientTable, rows: Ints, counts: Ints) -> Ints:
-        return paying.totals(self.of_rows(table, rows), counts, len(self))
+        return totals(self.of_rows(table, rows), counts, len(self))
 
 
 class Outcomes:
@@ -178,7 +179,7 @@ class Round:
         is_other = holdings.contract_row[rows] != fills.named_row[whose]
         order = np.lexsort((paying.TAKEN_FIRST[holdings.origin[rows]], is_other, whose))
         held = holdings.shares[rows := rows[order]]
-        self._book.log.set(holdings, rows, shares=held - paying.in_turn(whose[order], held, fills.shares))
+        self._book.log.set(holdings, rows, shares=held - in_turn(whose[order], held, fills.shares))
 
     def _buy(self, fills: Fills) -> None:
         self._add_shares(fills, account_rows := self._own_accounts(fills), fills.shares)
@@ -255,7 +256,7 @@ class Round:
         rows, whose, proceeds = rows[order], whose[order], fills.value_cents - fills.fee_cents
         paid = paying.pay_in_turn(book, rows, whose, proceeds)
         self._outcomes.payments.append(np.stack([fills.place[whose], rows, paid])[:, paid > 0])
-        left = proceeds - paying.totals(whose, paid, len(fills))
+        left = proceeds - totals(whose, paid, len(fills))
         own_rows = paying.own_accounts(self._closing, fills.client[left != 0])
         book.own_cash.add_each(own_rows, left[left != 0])
 
@@ -267,7 +268,7 @@ class Round:
         is_named[named >= 0] = book.contracts.account_row[named[named >= 0]] == rows[named >= 0]
         rows = rows[(named < 0) | is_named]
         whose, holding_rows = fills.of_rows(accounts, rows), self._holdings(fills, rows)
-        held = paying.totals(
+        held = totals(
             rows.searchsorted(book.holdings.account_row[holding_rows]),
             book.holdings.shares[holding_rows],
             len(rows),
@@ -275,7 +276,7 @@ class Round:
         order = np.lexsort((~accounts.stands_alone[rows], accounts.called_day[rows] == NEVER, whose))
         order = order[(held >= fills.shares[whose])[order]]
         first, chosen = order[places_in_runs(whose[order]) == 0], np.full(len(fills), NOT_SET)
-        chosen[whose[first]], total = rows[first], paying.totals(whose, held, len(fills))
+        chosen[whose[first]], total = rows[first], totals(whose, held, len(fills))
 
         def why(index: int, trade: Trade) -> str:
             if total[index] >= trade.shares:
@@ -309,7 +310,7 @@ class Round:
         paying.spend_each(book, account_rows, fills.fee_cents + fills.value_cents * ~returns)
         whose = fills.of_rows(contracts, rows := self._shorts(fills, account_rows))
         given = paying.cover_in_turn(book, rows, whose, fills.shares)
-        self._add_shares(fills, account_rows, fills.shares - paying.totals(whose, given, len(fills)))
+        self._add_shares(fills, account_rows, fills.shares - totals(whose, given, len(fills)))
         self._outcomes.payments.append(np.stack([fills.place[whose], rows, np.zeros_like(rows)]))
 
     def _shorts(self, fills: Fills, account_rows: Ints) -> Ints:

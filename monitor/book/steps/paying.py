@@ -7,8 +7,9 @@ import numpy as np
 from monitor.arrays import Ints
 from monitor.book.closing import Closing
 from monitor.book.events import LoanMatured, LoanRepaid
+from monitor.book.sharing import in_turn, totals
 from monitor.book.state.book import Book
-from monitor.book.state.table import NEVER, places_in_runs
+from monitor.book.state.table import NEVER
 from monitor.book.state.tables import NOT_SET, Accounts, Kind, Origin
 from monitor.model.policy import Reason, flat_decisions
 
@@ -47,20 +48,6 @@ def pool_deposits(book: Book, account_row: int) -> None:
         cents = book.cash.cents(row)
         book.cash.add(row, -cents)
         book.own_cash.add(account_row, cents)
-
-
-def totals(whose: Ints, counts: Ints, owners: int) -> Ints:
-    found = np.zeros(owners, np.int64)
-    np.add.at(found, whose, counts)
-    return found
-
-
-def in_turn(whose: Ints, room: Ints, amounts: Ints) -> Ints:
-    """Share out each owner's amount over its rows, filling one after another. `whose` is in order."""
-    ahead = np.cumsum(room) - room
-    ahead -= ahead[np.arange(len(whose)) - places_in_runs(whose)]
-    shares: Ints = np.clip(amounts[whose] - ahead, 0, room)
-    return shares
 
 
 def spend(book: Book, account_row: int, cents: int) -> None:

@@ -10,10 +10,10 @@ from monitor.arrays import Flags, Ints
 from monitor.book.closing import Closing
 from monitor.book.events import CorporateAction
 from monitor.book.money import amounts, to_cents
+from monitor.book.sharing import totals
 from monitor.book.state.movements import Cause
 from monitor.book.state.table import NEVER
 from monitor.book.state.tables import NOT_SET, Contracts, Holdings, Kind, Origin
-from monitor.book.steps.paying import totals
 from monitor.market.actions import Adjustment, entitlements
 from monitor.market.days import date_of
 

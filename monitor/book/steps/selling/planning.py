@@ -9,8 +9,9 @@ from monitor.arrays import Flags, Floats, Ints
 from monitor.book.closing import Closing
 from monitor.book.margin import Sums, short_requirement
 from monitor.book.money import whole
+from monitor.book.sharing import in_turn, totals
 from monitor.book.state.table import places_in_runs
-from monitor.book.steps.paying import in_turn, principal_left, totals
+from monitor.book.steps.paying import principal_left
 from monitor.book.steps.selling.seller import Estate, Position
 
 # A position, and the shares to sell or buy back: none if it is wanted and cannot be traded.
