@@ -10,12 +10,12 @@ done
 mkdir -m 0700 "$folder"
 cd "$folder"
 
-for name in daemon-password feeder-password subscriber-password postgres-password http-token; do
+for name in daemon-password feeder-password subscriber-password notifier-password postgres-password http-token; do
   openssl rand -hex 24 >"$name"
 done
 echo "postgresql://monitor:$(cat postgres-password)@postgres/book" >store-url
 # Hashed in place, so that no password shows in a command line.
-(umask 077 && for user in daemon feeder subscriber; do
+(umask 077 && for user in daemon feeder subscriber notifier; do
   echo "$user:$(cat "$user-password")"
 done >mosquitto-passwords)
 mosquitto_passwd -U mosquitto-passwords

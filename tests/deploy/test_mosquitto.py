@@ -17,6 +17,7 @@ from monitor.settings import BrokerSettings
 from monitor.trials.mosquitto import find_mosquitto
 from monitor.trials.processes import environment, wait_until
 from tests.commands import COMMAND, run_command
+from tests.deploy.conftest import DEPLOY
 
 
 class ShippedMosquitto:
@@ -75,7 +76,15 @@ def as_settings(login):
     return {f"broker__{key}": value for key, value in login.items()}
 
 
-def test_the_daemon_feed_and_watch_work_each_as_its_own_user(broker, start_daemon, tmp_path):
+def notify_as_its_unit_does(tmp_path):
+    [command] = re.findall(r"ExecStart=\S+ (.*)", (DEPLOY / "margin-monitor-notify.service").read_text())
+    (tmp_path / "settings.toml").write_text("")
+    # The called account, A/1, has no address, so nothing is sent.
+    (tmp_path / "contacts.csv").write_text("account,url\nB,json://127.0.0.1:9/\n")
+    return [*COMMAND, *re.sub("/var/lib|/etc/margin-monitor", str(tmp_path), command).split()]
+
+
+def test_the_daemon_feed_watch_and_notify_work_each_as_its_own_user(broker, start_daemon, tmp_path):
     (tmp_path / "X.csv").write_text("date,close\n2024-03-04,10\n2024-03-05,9.1\n2024-03-06,9\n")
     (tmp_path / "loans.csv").write_text(
         "loan,account,symbol,date,shares,cash,term\nL1,A/1,X,2024-03-04,1000,3500,30\n"
@@ -97,29 +106,38 @@ def test_the_daemon_feed_and_watch_work_each_as_its_own_user(broker, start_daemo
             assert next(types) == "liquidation"
         finally:
             watch.kill()
-    assert daemon.stop() == 0
+    with subprocess.Popen(
+        [*notify_as_its_unit_does(tmp_path), "--after", "0"],
+        env=environment(**as_settings(broker.login("notifier"))),
+    ) as notify:
+        try:
+            wait_until(lambda: "no_address" in daemon.get("/api/v1/notices?account=A/1")[1], "the record")
+        finally:
+            notify.terminate()
+    assert (notify.returncode, daemon.stop()) == (0, 0)
 
 
 @pytest.mark.parametrize("output", ["margin", "margin/shard/1"])
 async def test_each_user_can_do_its_own_job_and_no_other(broker, output):
     # Topic -> who may write to it, and who may read it.
     rights = {
-        **{f"margin/in/{kind}": ("feeder", {"daemon"}) for kind in ("closes", "instructions", "actions")},
-        f"{output}/receipts": ("daemon", {"feeder"}),
-        f"{output}/events/margin_call/A1": ("daemon", {"subscriber"}),
-        f"{output}/catchup": ("subscriber", {"daemon"}),
-        f"{output}/catchup/reply": ("daemon", {"subscriber"}),
-        f"{output}/status": ("daemon", {"feeder", "subscriber"}),
+        **{f"margin/in/{kind}": ({"feeder"}, {"daemon"}) for kind in ("closes", "instructions", "actions")},
+        "margin/in/notices": ({"feeder", "notifier"}, {"daemon"}),
+        f"{output}/receipts": ({"daemon"}, {"feeder", "notifier"}),
+        f"{output}/events/margin_call/A1": ({"daemon"}, {"subscriber", "notifier"}),
+        f"{output}/catchup": ({"subscriber", "notifier"}, {"daemon"}),
+        f"{output}/catchup/reply": ({"daemon"}, {"subscriber", "notifier"}),
+        f"{output}/status": ({"daemon"}, {"feeder", "subscriber", "notifier"}),
     }
     async with contextlib.AsyncExitStack() as stack, asyncio.timeout(60):
         buses = {}
-        for user in ("daemon", "feeder", "subscriber"):
+        for user in ("daemon", "feeder", "notifier", "subscriber"):
             login = BrokerSettings(**broker.login(user, protocol="5"))
             buses[user] = await stack.enter_async_context(visit(login, user))
             await buses[user].subscribe("#")
-        for topic, (writer, _) in rights.items():
+        for topic, (writers, _) in rights.items():
             for user, bus in buses.items():
-                with contextlib.nullcontext() if user == writer else pytest.raises(AccessDenied):
+                with contextlib.nullcontext() if user in writers else pytest.raises(AccessDenied):
                     await bus.publish(topic, user.encode())
         # The broker keeps order, so whoever has heard these has heard all that came before.
         await buses["daemon"].publish(f"{output}/status", b"end")
@@ -129,7 +147,10 @@ async def test_each_user_can_do_its_own_job_and_no_other(broker, output):
             while (delivery := (await bus.receive(1))[0]).payload != b"end":
                 heard.append((delivery.topic, delivery.payload.decode()))
             assert heard == [
-                (topic, writer) for topic, (writer, readers) in rights.items() if user in readers
+                (topic, writer)
+                for topic, (writers, readers) in rights.items()
+                if user in readers
+                for writer in sorted(writers)
             ]
 
 
