@@ -123,6 +123,7 @@ def evening(tmp_path_factory):
 
         notice(SCRIPT, 1)
         notice(FORMULA, 2, reason="refused: 550", final=True)
+        notice("007", 0, reason="no_address", address=None, final=True)
         notice("007", 3, reason="unreachable")
         notice("张三", 4, reason="no_address", address=None)
         close(books, FRI, {"X": 8.5, "Y": 10, "Z": 10})
@@ -182,6 +183,8 @@ def test_who_was_told_and_when_and_who_was_not(sheets):
     ]
     untold = pick(sheets["Not told"], "Account", "Result")
     assert sorted(untold[:2]) == [("007", "Being retried"), (FORMULA, "Failed")]
+    # Once an address has been tried, that there was none at first is no longer listed.
+    assert [row for row in untold if row[0] == "007"] == [("007", "Being retried")]
     assert {("#N/A", "No record"), ("sunk", "No record"), ("wronged", "No record")} < set(untold[2:])
     [calls] = [row for row in sheets["Notices"] if row["Event"] == "Margin call"]
     assert list(calls.values())[1:] == [8, 2, 1, 1, 4]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from msgspec.structs import asdict
 
-from monitor.book.events import NoticeDelivered, NoticeFailed, decode_event
+from monitor.book.events import Event, NoticeDelivered, NoticeFailed, decode_event
 from monitor.desk import responses
 from monitor.market.days import day_of
 from monitor.notices.catalogue import Language
@@ -44,7 +44,11 @@ class Notice(NamedTuple):
 
 
 class Tries:
-    """Once a notice is delivered at an address it stays so, whatever is reported after that."""
+    """Each notice's last try at each address, from tries in order of `seq`.
+
+    Once it is delivered at an address it stays so, whatever is reported after that. That there was no
+    address counts only until one is tried.
+    """
 
     def __init__(self, tries: Iterable[Try] = ()) -> None:
         self._by_event: dict[tuple[str | None, str], dict[str | None, Try]] = {}
@@ -57,6 +61,9 @@ class Tries:
             addresses[tried.address] = tried
         if len(addresses) > 1:
             addresses.pop(None, None)
+
+    def of(self, event: Event) -> list[Try]:
+        return list(self._by_event.get((event.account, event.id), {}).values())
 
     def latest(self) -> list[Notice]:
         """The newest first."""

@@ -1,10 +1,10 @@
 """Who had to be told, and what became of each notice."""
 
-from collections import defaultdict
 from typing import Literal, NamedTuple
 
 from monitor.book import events as kinds
 from monitor.book.events import Event, NoticeDelivered, NoticeFailed
+from monitor.desk.queries.notices import Tries, Try
 from monitor.desk.report.record import Record
 
 # From the worst. `unrecorded` is a notice that nobody has reported trying to send.
@@ -25,7 +25,7 @@ class Notice(NamedTuple):
     """An event that is owed to a client. `tries` has, for each address, its delivery or its last failure."""
 
     event: Event
-    tries: list[NoticeDelivered | NoticeFailed]
+    tries: list[Try]
 
     @property
     def result(self) -> Result:
@@ -39,14 +39,9 @@ class Notice(NamedTuple):
 
 def notices_of(record: Record) -> list[Notice]:
     """The most urgent kinds first. A withdrawal that came after the next close is in that day's report."""
-    tries: dict[str, dict[str | None, NoticeDelivered | NoticeFailed]] = defaultdict(dict)
-    for failure in record.of(NoticeFailed):
-        tries[failure.event][failure.address] = failure
-    for delivery in reversed(record.of(NoticeDelivered)):
-        tries[delivery.event].pop(None, None)  # It had no address at first.
-        tries[delivery.event][delivery.address] = delivery
+    tries = Tries(each for each in record.among(NoticeDelivered, NoticeFailed) if isinstance(each, Try))
     return [
-        Notice(event, list(tries.get(event.id, {}).values()))
+        Notice(event, tries.of(event))
         for kind in OWED
         for event in record.among(kind)
         if event.date <= record.date
