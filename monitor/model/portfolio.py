@@ -79,13 +79,9 @@ class PortfolioPolicy:
         self._rules = rules
         self._ratios = ratio_grid(rules.margin.floor, rules.margin.cap)
         self._tracker = PortfolioTracker()
-        self._tables: dict[float, Floats] = {}
 
     def observe(self, session: Session) -> None:
-        fitted = self._tracker.counts
         self._tracker.observe(session)
-        if self._tracker.counts is not fitted:
-            self._tables.clear()
 
     def decide(self, history: Windows, loans: Exposures) -> Decisions:
         return self.decide_portfolios(_each_alone(loans))
@@ -160,11 +156,8 @@ class PortfolioPolicy:
 
     def _gaps(self, limit: float, volatility: Floats, chance: float) -> Floats:
         """The least with that CPNR. It is interpolated between regimes, and in proportion beyond them."""
-        if limit not in self._tables:
-            sale, chain = self._rules.liquidation, self._tracker.chain(limit)
-            self._tables[limit] = chain.cpnr(1 + sale.grace_days, sale.fill == "next_tradable")
-        unit = self._tracker.unit
-        by_regime = [np.interp(-chance, -row, GAPS * unit, right=_ENDLESS_GAP) for row in self._tables[limit]]
+        unit, table = self._tracker.unit, self._tracker.cpnr_table(limit, self._rules.liquidation)
+        by_regime = [np.interp(-chance, -row, GAPS * unit, right=_ENDLESS_GAP) for row in table]
         multiple = volatility / unit
         within = multiple.clip(SCALES[0], SCALES[-1])
         gaps: Floats = np.interp(within, SCALES, np.maximum.accumulate(by_regime)) * multiple / within
@@ -177,9 +170,8 @@ class PortfolioPolicy:
         """
         growth = np.exp(gap)
         if self._rules.margin.formula == "equity":
-            return (
-                growth  # It asks for a share of the longs, whatever the cash; a short's share is set by law.
-            )
+            # It asks for a share of the longs, whatever the cash; a short's share is set by law.
+            return growth
         spare, longs, shorts = accounts.cash - accounts.debt, risks.longs, risks.shorts
         with np.errstate(divide="ignore", invalid="ignore"):
             move = (spare + longs / growth - shorts * growth) / (longs / growth + shorts * growth)

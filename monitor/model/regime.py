@@ -26,13 +26,9 @@ class RegimePolicy:
         self._rules = rules
         self._ratios = ratio_grid(rules.margin.floor, rules.margin.cap)
         self._tracker = RegimeTracker()
-        self._tables: dict[float, Floats] = {}
 
     def observe(self, session: Session) -> None:
-        fitted = self._tracker.counts
         self._tracker.observe(session)
-        if self._tracker.counts is not fitted:
-            self._tables.clear()
 
     def decide(self, history: Windows, loans: Exposures) -> Decisions:
         decisions = flat_decisions(self._rules.margin, len(loans.symbol), Reason.SHORT_HISTORY)
@@ -80,12 +76,7 @@ class RegimePolicy:
         return np.expm1(GAPS * self._tracker.long_run_volatility)
 
     def _table(self, limit: float) -> Floats:
-        if limit not in self._tables:
-            sale = self._rules.liquidation
-            self._tables[limit] = self._tracker.chain(limit).cpnr(
-                1 + sale.grace_days, sale.fill == "next_tradable"
-            )
-        return self._tables[limit]
+        return self._tracker.cpnr_table(limit, self._rules.liquidation)
 
 
 def _uncovered(loans: Exposures) -> Floats:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from monitor.arrays import Flags, Floats, Ints
 from monitor.model.policy import Session
 from monitor.model.regime_chain import FALLS, SCALES, SHOCK, STEP, ZERO, Counts, RegimeChain, prior_counts
+from monitor.rules import LiquidationRules
 
 # The market's volatility is a mean over many symbols, so it can follow the last few days without noise.
 MARKET_HALF_LIFE_DAYS = 4
@@ -52,6 +53,7 @@ class RegimeTracker:
         self._counts = prior_counts()
         self._market_variance = PRIOR_VOLATILITY**2
         self._squares, self._weight = FULL_DAY * PRIOR_VOLATILITY**2, float(FULL_DAY)
+        self._cpnr_tables: dict[tuple[float, int, str], Floats] = {}
 
     def observe(self, session: Session) -> None:
         for old, new in session.renamed:
@@ -78,6 +80,7 @@ class RegimeTracker:
         if self.days % REFIT_DAYS == 0:
             self.counts = Counts(*(table.copy() for table in self._counts))
             self.long_run_volatility = max(math.sqrt(self._squares / self._weight), LEAST_VOLATILITY)
+            self._cpnr_tables.clear()
         self._set_regimes()
 
     @property
@@ -88,6 +91,12 @@ class RegimeTracker:
     def chain(self, limit: float) -> RegimeChain:
         """For symbols with this daily price limit; 0 is none."""
         return RegimeChain(self.counts, -math.log1p(-limit) / self.unit if limit else math.inf)
+
+    def cpnr_table(self, limit: float, sale: LiquidationRules) -> Floats:
+        """The chain's CPNR by regime and gap. It is kept until the next refit."""
+        if (key := (limit, sale.grace_days, sale.fill)) not in self._cpnr_tables:
+            self._cpnr_tables[key] = self.chain(limit).cpnr(1 + sale.grace_days, sale.fill == "next_tradable")
+        return self._cpnr_tables[key]
 
     def has_history(self, symbols: Ints, least_days: int) -> Flags:
         closes = self.symbols["closes"]
