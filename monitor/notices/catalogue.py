@@ -105,16 +105,3 @@ def load(folder: Path, language: Language) -> Catalogue:
     """The catalogue `<language>.toml` of a folder in this package."""
     path = folder / f"{language}.toml"
     return Catalogue(tomllib.loads(path.read_text(encoding="utf-8")), str(path))
-
-
-def disagreements(folder: Path) -> list[str]:
-    """The keys that some language lacks, or gives other fields or formats than English does."""
-    english, found = load(folder, "en"), set()
-    for catalogue in (load(folder, language) for language in LANGUAGES):
-        found |= english.messages.keys() ^ catalogue.messages.keys()
-        for key in english.messages.keys() & catalogue.messages.keys():
-            fields = english.messages[key].fields
-            singular = catalogue.singulars.get(key)
-            if catalogue.messages[key].fields != fields or (singular and not singular.fields <= fields):
-                found.add(key)
-    return sorted(found)

@@ -23,10 +23,11 @@ from monitor.desk.report.table import CATALOGUES, KINDS
 from monitor.errors import InputError
 from monitor.market.calendars import Calendar
 from monitor.market.days import day_of
-from monitor.notices.catalogue import disagreements, load
+from monitor.notices.catalogue import load
 from monitor.settings import Settings, load_settings
 from monitor.store import past_book, upkeep
 from tests.broker_market import broker_market
+from tests.catalogues import disagreements
 from tests.ledgers import Books, closes_message, messages_of
 from tests.scenario import (
     NO_INTEREST,

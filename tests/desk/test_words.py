@@ -10,9 +10,9 @@ from monitor.desk.http.app import STATIC
 from monitor.desk.words import CATALOGUES, page_words, reason, words_in
 from monitor.market.calendars import Calendar
 from monitor.market.day_doubts import Doubt, shortcoming
-from monitor.notices.catalogue import disagreements
 from monitor.service.cutoff import calendar_warning
 from monitor.settings import Settings
+from tests.catalogues import disagreements
 
 SCRIPTS = "".join(path.read_text("utf-8") for path in STATIC.glob("*.js"))
 

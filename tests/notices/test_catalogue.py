@@ -5,8 +5,9 @@ import pytest
 from monitor.book.events import EVENT_TYPES
 from monitor.errors import InputError
 from monitor.model.policy import Reason
-from monitor.notices.catalogue import Catalogue, disagreements
+from monitor.notices.catalogue import Catalogue
 from monitor.notices.wording import CATALOGUES, reason, words_in
+from tests.catalogues import disagreements
 
 
 def test_english_and_chinese_have_the_same_keys_and_fields():

@@ -6,9 +6,9 @@ import pytest
 from msgspec.structs import replace
 
 from monitor.errors import InputError
-from monitor.notices.catalogue import disagreements
 from monitor.notices.clients.texts import BUILT_IN, FIELDS, Templates
 from tests.bus.support import call
+from tests.catalogues import disagreements
 from tests.scenario import Scenario, contract, flat_rules, only, snapshot
 from tests.wire.examples import EXAMPLES
 
