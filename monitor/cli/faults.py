@@ -48,17 +48,15 @@ def faults(
     brisk: Annotated[
         bool, typer.Option("--brisk", help="Shorten the daemon's timeouts, for a quicker run.")
     ] = False,
+    jobs: Annotated[int, typer.Option(min=1, max=64, help="Rounds to run at once; they mostly wait.")] = 1,
 ) -> None:
     """Kill, cut and starve daemons of its own, and check that nothing is lost. Exits 1 if anything is."""
     import secrets
 
-    from monitor.service.logs import configure_logs
-    from monitor.settings import LogSettings
     from monitor.trials.faults.plan import Round
-    from monitor.trials.faults.run import plan_rounds, run_rounds
+    from monitor.trials.faults.run import plan_rounds, quieten_logs, run_rounds
 
-    # Its subscribers would report every lost connection.
-    configure_logs(LogSettings(level="error"))
+    quieten_logs()
     seed = secrets.randbelow(10**6) if seed is None else seed
     rounds = plan_rounds(
         Round(seed, count, only=tuple(only or ()), hasty=acknowledge_early, config=config, brisk=brisk),
@@ -68,7 +66,7 @@ def faults(
         ),
     )
     with progress_bar(f"Faults from seed {seed}") as progress:
-        figures = run_rounds(rounds, progress)
+        figures = run_rounds(rounds, progress, jobs)
     summary = {"seed": seed} | figures.summary()
     print(json.dumps(summary) if as_json else _report(summary))
     if figures.failure:

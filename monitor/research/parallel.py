@@ -33,18 +33,20 @@ def run_tasks(
     progress: Progress | None = None,
     *,
     threads: bool = False,
+    jobs: int | None = None,
 ) -> list[Result]:
     """`[function(task) for task in tasks]`, spread out. The first error stops the rest and is raised here.
 
     `function` and the tasks must pickle, so use a module's function or a `partial` of one. Local tasks run in
-    fresh processes; `threads` saves their start-up where the work releases the interpreter's lock.
+    fresh processes; `threads` saves their start-up where the work releases the interpreter's lock. `jobs` of
+    them run at once, by default one for each core.
     """
     calls = [partial(function, task) for task in tasks]
     report = progress or (lambda done, total: None)
     report(0, len(calls))
     if scheduler is not None:
         return _on_cluster(calls, scheduler, report)
-    workers = min(usable_cores(), len(calls))
+    workers = min(jobs or usable_cores(), len(calls))
     if workers <= 1:
         results = []
         for call in calls:

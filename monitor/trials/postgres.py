@@ -24,11 +24,11 @@ def find_postgres() -> Path | None:
 
 
 class Postgres:
-    def __init__(self) -> None:
+    def __init__(self, port: int = 0) -> None:
         if (programs := find_postgres()) is None:
             raise MonitorError("PostgreSQL is not installed")
         self._programs = programs
-        self.port = free_port()
+        self.port = port or free_port()
         self.process: subprocess.Popen[bytes] | None = None
         # The server refuses to run as root.
         self._user: dict[str, Any] = {"user": "nobody"} if os.geteuid() == 0 else {}

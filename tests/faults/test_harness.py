@@ -5,6 +5,7 @@ import os
 import shlex
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -82,6 +83,18 @@ def test_acknowledging_before_the_commit_fails_the_run(tmp_path):
     with closing(sqlite3.connect(Path(found["folder"]) / "volume/book.sqlite")) as store:
         assert store.execute("select count(*) from events").fetchone()[0] > 0
     assert not (tmp_path / "real").exists()
+
+
+def test_rounds_side_by_side_are_added_up_and_one_that_fails_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("MARGIN_MARGIN__POLICY", "fixed")
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    sound = Round(1, 1, only=("kill_before_publish",), brisk=True)
+    hasty = Round(7, 3, only=("kill_before_inputs_commit",), hasty=True)
+    found = run_rounds([sound, replace(sound, seed=2), hasty], jobs=2).summary()
+    assert found["rounds"] == ["1-embedded-sqlite-one", "2-embedded-sqlite-one"]
+    assert found["kinds"]["kill_before_publish"]["count"] == 2 and found["days"] == 4
+    assert (found["passed"], found["repeat"]) == (False, hasty.command)
+    assert [str(each) for each in tmp_path.glob("margin-faults-*")] == [found["folder"]]
 
 
 def test_a_lost_repeated_or_altered_event_fails_the_checks():

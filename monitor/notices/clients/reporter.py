@@ -7,7 +7,7 @@ from typing import Any
 
 import structlog
 
-from monitor.bus.connection import Connection, visit
+from monitor.bus.connection import Connection, room, visit
 from monitor.bus.reconnecting import stay_connected
 from monitor.notices.clients.spool import Spool
 from monitor.settings import Settings
@@ -57,9 +57,8 @@ class Reporter:
                 continue
             packet_bytes = self._status.max_packet_bytes or _MESSAGE_BYTES
             limits = _MESSAGE_BYTES, self._settings.limits.message_bytes, connection.room(topic)
-            room = min(*limits, packet_bytes - len(topic.encode()) - 64)
             reports: list[Any] = [report for _, report in numbers.values()]
-            batch = next(record_batches("notices", reports, room))
+            batch = next(record_batches("notices", reports, min(*limits, room(packet_bytes, topic))))
             self._awaited = {name: numbers[name][0] for name in batch.records}
             await connection.publish(topic, batch.payload(batch.records))
             deadline = time.monotonic() + RESEND_SECONDS

@@ -12,6 +12,7 @@ from pyarrow import csv
 
 from monitor.arrays import Floats, Ints
 from monitor.book.instructions import Side, Trade
+from monitor.book.state.table import places_in_runs
 from monitor.market.actions import Action
 
 # On the second night, one account in this many has other cash than the monitor expects.
@@ -151,7 +152,7 @@ class RealBook:
 def _spread(counts: Ints) -> tuple[Ints, Ints]:
     """For so many things of each owner: their owners, and their places among the owner's."""
     owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return owner, places_in_runs(owner)
 
 
 def _names(accounts: Ints) -> list[str]:

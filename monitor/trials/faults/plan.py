@@ -77,6 +77,18 @@ class Figures:
     repeat: str | None = None
     folder: str | None = None
 
+    def add(self, other: "Figures") -> None:
+        self.rounds += other.rounds
+        self.totals.update(other.totals)
+        self.landings.update(other.landings)
+        self.takeover_seconds += other.takeover_seconds
+        for kind, seconds in other.recovery_seconds.items():
+            self.recovery_seconds[kind] += seconds
+        if self.failure is None:
+            self.failure, self.repeat, self.folder = other.failure, other.repeat, other.folder
+        elif other.failure is not None:
+            self.failure += f"\n(`{other.repeat}` failed too, in {other.folder}: {other.failure})"
+
     def summary(self) -> dict[str, Any]:
         return {
             "passed": self.failure is None,

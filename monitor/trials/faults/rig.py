@@ -5,13 +5,13 @@ import contextlib
 import datetime as dt
 import json
 import signal
+import socket
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from pathlib import Path
 from random import Random
 from typing import Any
 
-from monitor.bus.embedded.ports import free_port
 from monitor.market.calendars import Calendar
 from monitor.rules import Rules
 from monitor.service.importing import import_history
@@ -30,6 +30,18 @@ from monitor.trials.postgres import Postgres
 # MQTT takes two keepalives, a minute, to give up on a silent connection.
 PATIENCE_SECONDS = 120
 MOST_DAYS_A_FAULT = 6
+
+
+@contextlib.contextmanager
+def held_port() -> Iterator[int]:
+    """A port for a server that will be killed, which no other round is given while the server is down.
+
+    Linux hands out no port that is bound, but lets a server listen on it if both set `SO_REUSEADDR`.
+    """
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        yield holder.getsockname()[1]
 
 
 class Rig:
@@ -93,7 +105,7 @@ class Rig:
         if self.plan.store == "sqlite":
             url = self._settings["store__url"] = f"sqlite:///{self.volume / FILE_NAME}"
         else:
-            self.postgres = self._stack.enter_context(Postgres())
+            self.postgres = self._stack.enter_context(Postgres(self._stack.enter_context(held_port())))
             self.store_link = await self._stack.enter_async_context(Proxy(self.postgres.port))
             url = self.postgres.url()
             self._settings["store__url"] = url.replace(f":{self.postgres.port}/", f":{self.store_link.port}/")
@@ -107,11 +119,11 @@ class Rig:
             self._stack.push(lambda failed, *_: checks.keep_copy(self.store, self.folder) if failed else None)
 
     async def _make_broker(self) -> int:
+        port = self._stack.enter_context(held_port())
         if self.plan.broker == "embedded":
-            port = free_port()
             self._settings["broker__embedded_listen"] = f"127.0.0.1:{port}"
             return port
-        self.mosquitto = self._stack.enter_context(Mosquitto(self.folder / "mosquitto"))
+        self.mosquitto = self._stack.enter_context(Mosquitto(self.folder / "mosquitto", port=port))
         self.broker_link = await self._stack.enter_async_context(Proxy(self.mosquitto.port))
         self._settings["broker__url"] = f"mqtt://127.0.0.1:{self.broker_link.port}"
         return self.mosquitto.port

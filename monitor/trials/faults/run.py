@@ -1,4 +1,4 @@
-"""Rounds of faults, one after another, until one fails."""
+"""Rounds of faults, in turn or side by side, until one fails."""
 
 import asyncio
 import itertools
@@ -9,13 +9,16 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from random import Random
 
 from monitor.book.events import encode_event
 from monitor.errors import InputError, MonitorError, first_error
+from monitor.research.parallel import Progress, run_tasks
 from monitor.rules import Rules
-from monitor.settings import load_settings
+from monitor.service.logs import configure_logs
+from monitor.settings import LogSettings, load_settings
 from monitor.trials.faults import checks
 from monitor.trials.faults.kinds import KINDS
 from monitor.trials.faults.plan import BROKERS, COMMITS, STORES, Figures, Round, share_out
@@ -59,27 +62,49 @@ def _fitting(plan: Round) -> list[str]:
     return [name for name, kind in KINDS.items() if kind.fits(plan) and name in (plan.only or KINDS)]
 
 
-def run_rounds(rounds: Sequence[Round], progress: Callable[[int, int], None] | None = None) -> Figures:
-    """A round that fails ends the run and keeps its folder."""
+def run_rounds(rounds: Sequence[Round], progress: Progress | None = None, jobs: int = 1) -> Figures:
+    """A round that fails keeps its folder, and ends the run: any others under way stop and are checked."""
     _require_servers(rounds)
     figures, done, total = Figures(), itertools.count(1), sum(plan.faults for plan in rounds)
-    for plan in rounds:
-        # Only the rules are taken: whatever the settings say, no real broker or book is touched.
-        rules = Rules.model_validate_json(load_settings(plan.config).as_json()).changed(
-            shard={"index": 0, "count": 1}
-        )
-        folder = Path(tempfile.mkdtemp(prefix=f"margin-faults-{plan.name}-"))
-        try:
-            asyncio.run(
-                _run_round(
-                    Rig(plan, rules, folder, figures), lambda: progress and progress(next(done), total)
-                )
-            )
-        except Exception as raised:
-            error = first_error(raised)
-            figures.failure = str(error) if isinstance(error, MonitorError) else repr(error)
-            figures.repeat, figures.folder = plan.command, str(folder)
-            break
+    with tempfile.TemporaryDirectory(prefix="margin-faults-") as shared:
+        failed = Path(shared, "failed")
+        if jobs > 1:
+            found = run_tasks(partial(_play_apart, failed), rounds, progress=progress, jobs=jobs)
+        else:
+            found = [_play(failed, plan, lambda: progress and progress(next(done), total)) for plan in rounds]
+    for each in found:
+        figures.add(each)
+    return figures
+
+
+def quieten_logs() -> None:
+    """The harness's subscribers would report every lost connection."""
+    configure_logs(LogSettings(level="error"))
+
+
+def _play_apart(failed: Path, plan: Round) -> Figures:
+    quieten_logs()
+    return _play(failed, plan, lambda: None)
+
+
+def _play(failed: Path, plan: Round, fault_done: Callable[[], object]) -> Figures:
+    """The file `failed` is there once any round has."""
+    figures = Figures()
+    if failed.exists():
+        return figures
+    # Only the rules are taken: whatever the settings say, no real broker or book is touched.
+    rules = Rules.model_validate_json(load_settings(plan.config).as_json()).changed(
+        shard={"index": 0, "count": 1}
+    )
+    folder = Path(tempfile.mkdtemp(prefix=f"margin-faults-{plan.name}-"))
+    try:
+        asyncio.run(_run_round(Rig(plan, rules, folder, figures), failed, fault_done))
+    except Exception as raised:
+        failed.touch()
+        error = first_error(raised)
+        figures.failure = str(error) if isinstance(error, MonitorError) else repr(error)
+        figures.repeat, figures.folder = plan.command, str(folder)
+    else:
         figures.rounds.append(plan.name)
         shutil.rmtree(folder)
     return figures
@@ -94,7 +119,7 @@ def _require_servers(rounds: Sequence[Round]) -> None:
         raise MonitorError("PostgreSQL is not installed; install it, or give --store sqlite")
 
 
-async def _run_round(rig: Rig, fault_done: Callable[[], object]) -> None:
+async def _run_round(rig: Rig, failed: Path, fault_done: Callable[[], object]) -> None:
     async with rig.running():
         rig.feed()
         await rig.settle()
@@ -107,6 +132,8 @@ async def _run_round(rig: Rig, fault_done: Callable[[], object]) -> None:
             await rig.settle()
             rig.figures.recovery_seconds[name].append(time.monotonic() - rig.mended_at)
             fault_done()
+            if failed.exists():
+                break
         await _check(rig)
     _count(rig)
 
