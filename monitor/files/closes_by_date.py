@@ -1,6 +1,5 @@
 """Closes that are handed out a day at a time, from a DataFrame or from a temporary file."""
 
-import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cached_property
@@ -13,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from monitor.files.formats.scratch import File, put, scratch_file
+from monitor.arrays import Columns
+from monitor.files.formats.stored_columns import StoredColumns
 from monitor.files.formats.sources import Progress, read_tables
 from monitor.files.layout import Layout
 from monitor.files.tables.bars import Bars, read_bars
@@ -22,16 +22,12 @@ from monitor.market.closes import FIGURES, Closes
 
 CHUNK_BYTES = 8 << 20
 
-Records = NDArray[Any]
-_RECORD = np.dtype(
-    [
-        *((name, np.int32) for name in ("day", "symbol", "place", "line")),
-        *((name, np.float64) for name in FIGURES),
-        ("idle", bool),
-    ]
-)
-# Records as plain bytes, which numpy moves several times faster.
-_OPAQUE = np.dtype((np.void, _RECORD.itemsize))
+_TYPES: dict[str, type] = {
+    **dict.fromkeys(("day", "symbol", "place", "line"), np.int32),
+    **dict.fromkeys(FIGURES, np.float64),
+    "idle": np.bool_,
+}
+_ROW_BYTES = sum(np.dtype(each).itemsize for each in _TYPES.values())
 
 
 class ClosesByDate(Protocol):
@@ -80,16 +76,17 @@ class FrameCloses:
 class StoredCloses:
     """What `read_closes` gives, with all of its checks made, in memory that does not grow with the days.
 
-    Rows are set aside as they are read, sorted by date into a second file if need be, and merged there.
+    Rows are set aside as they are read, sorted by date into a second table if need be, and merged there.
     """
 
     def __init__(
         self, path: Path, layout: Layout, progress: Progress | None = None, chunk_bytes: int = CHUNK_BYTES
     ) -> None:
-        self._batch_rows = max(chunk_bytes // _RECORD.itemsize, 1)
+        self._batch_rows = max(chunk_bytes // _ROW_BYTES, 1)
         with ExitStack() as stack:
-            self._file = stack.enter_context(scratch_file(chunk_bytes))
-            heap = _Heap(self._file)
+            self._stored = StoredColumns(_TYPES, self._batch_rows)
+            stack.callback(self._stored.close)
+            heap = _Heap(self._stored)
             kept = read_tables(
                 path, layout, lambda table: heap.add(read_bars(table, layout)), progress, chunk_bytes
             )
@@ -100,10 +97,8 @@ class StoredCloses:
             first_days, bounds = self._runs_of_days(counts)
             if heap.is_in_order(kept):
                 stack.pop_all()
-                weakref.finalize(self, self._file.close)
             else:
-                self._file = scratch_file(chunk_bytes)
-                weakref.finalize(self, self._file.close)
+                self._stored = StoredColumns(_TYPES, self._batch_rows)
                 self._sort(heap.batches(kept, self._batch_rows), first_days, bounds)
         self._names = np.array(names, object)
         self.spans: dict[int, slice] = {}
@@ -111,8 +106,8 @@ class StoredCloses:
         self._merge(bounds, heap)
 
     def closes(self, span: slice) -> Closes:
-        records = _read(self._file, span.start, span.stop)
-        return Closes(self._names[records["symbol"]].tolist(), *(records[name].copy() for name in FIGURES))
+        columns = self._stored.read(span.start, span.stop, "symbol", *FIGURES)
+        return Closes.listed(self._names, columns.pop("symbol"), *columns.values())
 
     def _runs_of_days(self, counts: dict[int, int]) -> tuple[list[int], list[int]]:
         """Whole days, about a batch of rows at a time: each run's first day, and the rows between runs."""
@@ -120,15 +115,14 @@ class StoredCloses:
         firsts = np.unique(starts[:-1] // self._batch_rows, return_index=True)[1]
         return np.array(list(counts))[firsts].tolist(), [*starts[firsts].tolist(), int(starts[-1])]
 
-    def _sort(self, batches: Iterator[Records], first_days: list[int], bounds: list[int]) -> None:
+    def _sort(self, batches: Iterator[Columns], first_days: list[int], bounds: list[int]) -> None:
         """Put each row among those of its run of days, in the order of reading."""
         free = bounds[:-1]
         for batch in batches:
             runs = np.searchsorted(first_days, batch["day"], "right") - 1
             order = np.argsort(runs.astype(np.min_scalar_type(len(free))), kind="stable")
-            records = batch.view(_OPAQUE)[order].view(_RECORD)
             for run, span in _spans(runs[order], 0).items():
-                _write(self._file, free[run], records[span])
+                self._stored.write(free[run], {name: each[order[span]] for name, each in batch.items()})
                 free[run] += span.stop - span.start
 
     def _merge(self, bounds: list[int], heap: "_Heap") -> None:
@@ -138,11 +132,8 @@ class StoredCloses:
         position[[heap.symbols[name] for name in self._names]] = np.arange(len(self._names))
         places, traded = list(heap.places), np.zeros(len(self._names), bool)
         for start, stop in pairwise(bounds):
-            rows = _merged(merger, _read(self._file, start, stop), position, places)
-            records = np.zeros(len(rows.days), _RECORD)
-            for name, column in {"symbol": rows.symbols, **rows.values}.items():
-                records[name] = column
-            _write(self._file, start, records)
+            rows = _merged(merger, self._stored.read(start, stop), position, places)
+            self._stored.write(start, {"symbol": rows.symbols, **rows.values})
             self.spans |= _spans(rows.days, start)
             traded[rows.symbols[rows.values["close"] > 0]] = True
         merger.spacing.tell()
@@ -152,8 +143,8 @@ class StoredCloses:
 class _Heap:
     """Rows in the order of reading. A table that was read again leaves rows here that are not `kept`."""
 
-    def __init__(self, file: File) -> None:
-        self._file, self._size = file, 0
+    def __init__(self, stored: StoredColumns) -> None:
+        self._stored, self._size = stored, 0
         self.symbols: dict[str, int] = {}
         self.places: dict[str, int] = {}
         self._last_day, self._days_rise = -np.inf, True
@@ -161,15 +152,16 @@ class _Heap:
     def add(self, parts: list[Bars]) -> range:
         start = self._size
         for bars in parts:
-            records = np.empty(len(bars.days), _RECORD)
             codes = [self.symbols.setdefault(name, len(self.symbols)) for name in bars.symbols.distinct]
-            records["symbol"] = np.array(codes, np.int32)[bars.symbols.codes]
-            records["place"] = self.places.setdefault(bars.place, len(self.places))
-            records["day"], records["line"] = bars.days, bars.lines
-            for name in (*FIGURES, "idle"):
-                records[name] = getattr(bars, name)
-            _write(self._file, self._size, records)
-            self._size += len(records)
+            place = self.places.setdefault(bars.place, len(self.places))
+            columns = {
+                "day": bars.days,
+                "symbol": np.array(codes, np.int32).take(bars.symbols.codes),
+                "place": np.full(len(bars.days), place, np.int32),
+                "line": bars.lines,
+            }
+            self._stored.write(self._size, columns | {name: getattr(bars, name) for name in (*FIGURES, "idle")})
+            self._size += len(bars.days)
             if len(days := bars.days):
                 self._days_rise &= bool(days[0] >= self._last_day and (days[1:] >= days[:-1]).all())
                 self._last_day = days[-1]
@@ -180,31 +172,31 @@ class _Heap:
         starts = [rows.start for rows in kept]
         return self._days_rise and [*starts, self._size] == [0, *(rows.stop for rows in kept)]
 
-    def batches(self, kept: list[range], batch_rows: int) -> Iterator[Records]:
+    def batches(self, kept: list[range], batch_rows: int, *names: str) -> Iterator[Columns]:
         runs: list[range] = []
         for rows in kept:
             joins = runs and runs[-1].stop == rows.start
             runs.append(range(runs.pop().start, rows.stop) if joins else rows)
         for run in runs:
             for start in run[::batch_rows]:
-                yield _read(self._file, start, min(start + batch_rows, run.stop))
+                yield self._stored.read(start, min(start + batch_rows, run.stop), *names)
 
     def survey(self, kept: list[range], batch_rows: int) -> tuple[dict[int, int], list[str]]:
         """How many rows each day has, oldest first, and the symbols in order."""
         counts: dict[int, int] = {}
         used = np.zeros(len(self.symbols), bool)
-        for records in self.batches(kept, batch_rows):
-            used[records["symbol"]] = True
-            days, sizes = np.unique(records["day"], return_counts=True)
+        for batch in self.batches(kept, batch_rows, "day", "symbol"):
+            used[batch["symbol"].astype(np.intp)] = True
+            days, sizes = np.unique(batch["day"], return_counts=True)
             for day, size in zip(days.tolist(), sizes.tolist(), strict=True):
                 counts[day] = counts.get(day, 0) + size
         return dict(sorted(counts.items())), sorted(name for name, code in self.symbols.items() if used[code])
 
 
-def _merged(merger: Merger, records: Records, position: NDArray[Any], places: list[str]) -> Rows:
-    values = {name: records[name].copy() for name in FIGURES}
-    rows = Rows(records["day"], position[records["symbol"]], values, records["idle"])
-    return merger.merge(rows, lambda row: f"{places[records['place'][row]]} {records['line'][row]}")
+def _merged(merger: Merger, columns: Columns, position: NDArray[Any], places: list[str]) -> Rows:
+    values = {name: columns[name] for name in FIGURES}
+    rows = Rows(columns["day"], position.take(columns["symbol"]), values, columns["idle"])
+    return merger.merge(rows, lambda row: f"{places[columns['place'][row]]} {columns['line'][row]}")
 
 
 def _spans(dates: NDArray[Any], offset: int) -> dict[int, slice]:
@@ -213,13 +205,3 @@ def _spans(dates: NDArray[Any], offset: int) -> dict[int, slice]:
     days = dates[starts].astype("datetime64[D]").astype(np.int64).tolist()
     bounds = (np.append(starts, len(dates)) + offset).tolist()
     return dict(zip(days, map(slice, bounds, bounds[1:]), strict=True))
-
-
-def _read(file: File, start: int, stop: int) -> Records:
-    file.seek(start * _RECORD.itemsize)
-    return np.frombuffer(file.read((stop - start) * _RECORD.itemsize), _RECORD)
-
-
-def _write(file: File, start: int, records: Records) -> None:
-    file.seek(start * _RECORD.itemsize)
-    put(file, records.tobytes())

@@ -4,7 +4,7 @@ Inside `gathering()`, what is told is kept for the caller. Outside it, each line
 """
 
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -99,3 +99,12 @@ def note(trait: Trait, symbol: str, value: str, place: str, scheme: str = "") ->
     """Only values of one `scheme` can be compared: an ISIN does not contradict a CUSIP."""
     if (findings := gathered()) is not None:
         findings.traits.setdefault(trait, {}).setdefault(symbol, {}).setdefault((scheme, value), place)
+
+
+def note_each(trait: Trait, values: Iterable[tuple[str, str]], place: str) -> None:
+    """`note` for each symbol and its value. In a long table nearly all have been noted before."""
+    if (findings := gathered()) is not None:
+        seen = findings.traits.setdefault(trait, {})
+        for symbol, value in values:
+            if ("", value) not in seen.get(symbol, ()):
+                note(trait, symbol, value, place)

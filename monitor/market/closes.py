@@ -1,14 +1,14 @@
 """One day's closes, and which of them are trades."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import compress
-from typing import Self
+from dataclasses import dataclass, field
+from itertools import compress, repeat
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from monitor.arrays import Flags, Floats
+from monitor.arrays import Flags, Floats, Ints, Smalls
 
 # Some feeds write a suspension as a denormal such as 5.9e-39.
 LEAST_PRICE = 1e-8
@@ -25,6 +25,13 @@ def is_trade(close: Floats, volume: Floats, *earlier_prices: Floats) -> Flags:
     return np.logical_and(close >= LEAST_PRICE, ~(repeated & (volume < LEAST_PRICE)))
 
 
+class Listing(NamedTuple):
+    """A day's symbols as `places` among `names`. Many days share the names, so each is looked up once."""
+
+    names: NDArray[np.object_]
+    places: Ints
+
+
 @dataclass(frozen=True)
 class Closes:
     """Rows as the feed gave them, one a symbol, in order of symbol. NaN is a value not given."""
@@ -35,6 +42,13 @@ class Closes:
     volume: Floats
     down_limit: Floats
     up_limit: Floats
+    listing: Listing | None = field(default=None, kw_only=True, compare=False, repr=False)
+
+    @classmethod
+    def listed(cls, names: NDArray[np.object_], places: Ints | Smalls, *figures: Floats) -> Self:
+        """`names` and `places` are both in order."""
+        listing = Listing(names, places.astype(np.int64))
+        return cls(names.take(listing.places).tolist(), *figures, listing=listing)
 
     @classmethod
     def of(
@@ -80,5 +94,18 @@ class Closes:
         return len(self.symbols)
 
     def take(self, keep: Flags) -> "Closes":
-        names = list(compress(self.symbols, keep.tolist()))
-        return Closes(names, *(column[keep] for column in self.figures()))
+        if keep.all():
+            return self
+        figures = (column[keep] for column in self.figures())
+        if self.listing:
+            return Closes.listed(self.listing.names, self.listing.places[keep], *figures)
+        return Closes(list(compress(self.symbols, keep.tolist())), *figures)
+
+    def rows_in(self, other: "Closes") -> Ints:
+        """For each symbol, its row in the other closes, or -1."""
+        if self.listing and other.listing and self.listing.names is other.listing.names:
+            rows = np.full(len(self.listing.names), -1)
+            rows[other.listing.places] = np.arange(len(other))
+            return rows[self.listing.places]
+        row_of = dict(zip(other.symbols, range(len(other)), strict=True))
+        return np.fromiter(map(row_of.get, self.symbols, repeat(-1)), np.int64, len(self))

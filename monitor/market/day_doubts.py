@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Collection, Sequence
-from itertools import pairwise, repeat
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +76,7 @@ class Comparison:
     ) -> None:
         self._earlier_day, self._tick = earlier_day, tick
         traded = earlier.take(is_trade(earlier.close, earlier.volume, earlier.prev_close))
-        row_of = dict(zip(closes.symbols, range(len(closes)), strict=True))
-        rows = np.fromiter(map(row_of.get, traded.symbols, repeat(-1)), np.int64, len(traded))
+        rows = traded.rows_in(closes)
         self._traded, self.absent = traded.symbols, list(traded.take(rows < 0).symbols)
         in_both = np.zeros(len(closes), bool)
         in_both[rows[rows >= 0]] = True

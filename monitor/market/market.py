@@ -78,6 +78,8 @@ class Market:
         self.withheld: dict[int, tuple[Adjustment, ...]] = {}
         self._facts = FactsInForce()
         self.keeps_history = True
+        # The names of the last listing, and the numbers of those that have been seen; -1 for the rest.
+        self._listed: tuple[object, Ints] = (None, np.zeros(0, np.int64))
 
     def fork(self) -> "Market":
         """A market to try a day on. It reads this one's history and never writes to it."""
@@ -126,7 +128,7 @@ class Market:
         securities: Sequence[SecurityFacts] = (),
     ) -> Moves:
         """Take in the next trading day."""
-        symbols = self.symbols.numbers(closes.symbols)
+        symbols = self._numbers_of(closes)
         self.symbols.numbers(sorted(action.symbol for action in actions))
         self.symbols.numbers(sorted(action.new_symbol for action in actions if action.new_symbol))
         self.symbols.numbers(sorted(record.symbol for record in securities))
@@ -158,6 +160,17 @@ class Market:
         board["absent_days"] += 1
         board["absent_days"][symbols] = 0
         return moves
+
+    def _numbers_of(self, closes: Closes) -> Ints:
+        if closes.listing is None:
+            return self.symbols.numbers(closes.symbols)
+        names, places = closes.listing
+        if self._listed[0] is not names:
+            self._listed = names, np.full(len(names), -1)
+        known = self._listed[1]
+        if len(new := places[known[places] < 0]):
+            known[new] = self.symbols.numbers(names[new])
+        return known[places]
 
     def _make_room(self) -> None:
         if names := self.symbols.names[len(self.board) :]:

@@ -44,6 +44,7 @@ _TIME = re.compile(
 _PARTS = re.compile(r"(\d{1,4}|[a-zà-ÿ]+)[-/., ]*?(\d{1,2}|[a-zà-ÿ]+)[-/., ]*?(\d{1,4})\.?", re.ASCII)
 _COMPACT = re.compile(r"((?:19|2[01])\d\d)(\d\d)(\d\d)(?:\.0+|[t ]?(\d\d)(\d\d)(\d\d)(z?))?", re.ASCII)
 _NOT_A_DATE = "is not a date; write it as 2024-03-01, or give --date-format"
+_TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _UNIX_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 
@@ -60,14 +61,22 @@ def is_day_count(cell: str) -> bool:
 def plain_days(table: Table, index: int) -> Smalls | None:
     """The days of a column that holds nothing but ISO or typed dates, quickly; otherwise None."""
     column = table.columns[index]
-    if column.null_count or not (is_text(column) or pa.types.is_date(column.type)):
+    if column.null_count:
         return None
-    try:
-        days: Smalls = column.cast(pa.date32()).cast(pa.int32()).to_numpy(zero_copy_only=False)
-    except pa.ArrowException:
+    if pa.types.is_timestamp(column.type) and column.type.tz is None:
+        ticks, ticks_a_day = column.cast(pa.int64()).to_numpy(), 86_400 * _TICKS_A_SECOND[column.type.unit]
+        days = ticks // ticks_a_day
+        if (days * ticks_a_day != ticks).any():
+            return None
+    elif is_text(column) or pa.types.is_date(column.type):
+        try:
+            days = column.cast(pa.date32()).cast(pa.int32()).to_numpy(zero_copy_only=False)
+        except pa.ArrowException:
+            return None
+    else:
         return None
     first, last = day_of(dt.date(limits.FIRST_YEAR, 1, 1)), day_of(dt.date(limits.LAST_YEAR, 12, 31))
-    return days if ((first <= days) & (days <= last)).all() else None
+    return np.asarray(days, np.int32) if ((first <= days) & (days <= last)).all() else None
 
 
 def read_days(table: Table, index: int, layout: Layout) -> Smalls:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import repeat
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -12,18 +13,17 @@ import pyarrow as pa
 from monitor import limits
 from monitor.arrays import Smalls
 from monitor.errors import InputError
-from monitor.files.cells.rounding import CUT_SHORT, ROUNDED, is_cut_short, is_long_number, is_rounded
+from monitor.files.cells.rounding import CUT_SHORT, ROUNDED, is_cut_short, is_long_number, is_rounded, long_numbers
 from monitor.files.clashes import BOOKED, PRICED
 from monitor.files.formats.text import CONTROL, shown
 from monitor.files.layout import Layout
 from monitor.files.tables.columns import Found, key_of, missing_column
 from monitor.files.tables.table import Table
-from monitor.files.telling import note
+from monitor.files.telling import note, note_each
 from monitor.market.names import plain_name
 from monitor.market.symbols import canonical_symbol, implied_exchange, is_marked_by_case, market_of
 
 _MAINLAND_HEADERS = ("stkcd", "tscode", "股票代码", "证券代码")
-_ROUNDED_SIGN = re.compile("[.,+]")
 _MARKED_CODE = re.compile(
     r"(?<![a-z0-9])((sh|sz|bj)[.#_-]?[0-9]{6}|[0-9]{6}[._-]?(sh|ss|sz|bj|xshg|xshe))(?![a-z0-9])",
     re.IGNORECASE,
@@ -62,10 +62,12 @@ def read_ids(table: Table, index: int) -> list[str]:
 def read_names(table: Table, index: int, *, needed: bool = True) -> NameColumn:
     """Text as written, but for the space around it and what cannot be seen."""
     cells, codes = table.distinct(index)
-    names = NameColumn(list(map(plain_name, cells)), codes)
+    together = "".join(cells)
+    plain = cells if together.isascii() and " " not in together else list(map(plain_name, cells))
+    names = NameColumn(plain, codes)
     _check(table, index, names, limits.ID_LENGTH, needed=needed)
     _check_digits(table, index, names)
-    if len(set(names.distinct)) < len(cells):
+    if len(set(plain)) < len(cells):
         firsts: dict[str, int] = {}
         again = [
             firsts.setdefault(name, code) != code and bool(name) for code, name in enumerate(names.distinct)
@@ -76,7 +78,7 @@ def read_names(table: Table, index: int, *, needed: bool = True) -> NameColumn:
 
 
 def _check_digits(table: Table, index: int, names: NameColumn) -> None:
-    long = list(filter(is_long_number, names.distinct))
+    long = long_numbers(names.distinct)
     if table.evidence.everywhere(("cut short", index), all(map(is_cut_short, long))) and long:
         table.tell(np.array(list(map(is_long_number, names.distinct)))[names.codes], index, CUT_SHORT)
     if pa.types.is_float32(table.columns[index].type):
@@ -114,10 +116,14 @@ def read_symbols(table: Table, found: Found, layout: Layout) -> NameColumn:
 
 def note_symbols(cells: list[str], symbols: list[str], place: str, use: str) -> None:
     """Note how each symbol was written, where that may be all that tells two securities apart."""
+    note_each("use", zip(symbols, repeat(use)), place)
+    spellings = [
+        (symbol, cell if cell != symbol and is_marked_by_case(cell) else symbol)
+        for cell, symbol in zip(cells, symbols, strict=True)
+    ]
+    note_each("spelling", spellings, place)
     in_full = set(cells)
     for cell, symbol in zip(cells, symbols, strict=True):
-        note("use", symbol, use, place)
-        note("spelling", symbol, cell if cell != symbol and is_marked_by_case(cell) else symbol, place)
         # A spreadsheet drops the zeros of a whole column, so only a mixture is a sign of two codes.
         if symbol.startswith("00") and cell.isdigit() and (use == PRICED or symbol in in_full):
             note("zeros", symbol, cell, place, use if use == PRICED else place)
@@ -142,11 +148,7 @@ def speller(table: Table, cells: list[str], header: str, layout: Layout) -> Call
         or table.evidence.anywhere("mainland codes", any(map(_is_mainland_code, map(_bare_symbol, cells))))
     )
 
-    def spell(cell: str) -> str:
-        symbol = _bare_symbol(cell)
-        return symbol.zfill(6) if mainland and re.fullmatch("[1-9][0-9]{0,3}", symbol) else symbol
-
-    return spell
+    return _mainland_symbol if mainland else _bare_symbol
 
 
 def checked_symbol(symbol: str, place: str) -> str:
@@ -156,12 +158,17 @@ def checked_symbol(symbol: str, place: str) -> str:
 
 
 def _is_mainland_code(symbol: str) -> bool:
-    return bool(re.fullmatch("[0-9]{6}", symbol) and implied_exchange(symbol))
+    return len(symbol) == 6 and bool(re.fullmatch("[0-9]{6}", symbol) and implied_exchange(symbol))
 
 
 @lru_cache(maxsize=1 << 16)
 def _bare_symbol(cell: str) -> str:
     return canonical_symbol(re.sub(r"^'(.*?)'?\Z|^([0-9]+)\.0+\Z", r"\1\2", cell))
+
+
+def _mainland_symbol(cell: str) -> str:
+    symbol = _bare_symbol(cell)
+    return symbol.zfill(6) if len(symbol) < 5 and re.fullmatch("[1-9][0-9]*", symbol) else symbol
 
 
 def _with_exchanges(
@@ -214,7 +221,7 @@ def _are_plainly_sound(names: list[str], longest: int, needed: bool) -> bool:
     if (needed and not all(names)) or max(map(len, names), default=0) > longest:
         return False
     together = "".join(names)
-    return together.isprintable() and not (_ROUNDED_SIGN.search(together) and any(map(is_rounded, names)))
+    return together.isprintable() and not (any(sign in together for sign in ".,+") and any(map(is_rounded, names)))
 
 
 def _fault(name: str, longest: int) -> str | None:

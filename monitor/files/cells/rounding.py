@@ -24,6 +24,10 @@ def is_long_number(name: str) -> bool:
     return len(name) > 11 and name.isdigit() and name[0] != "0"
 
 
+def long_numbers(names: list[str]) -> list[str]:
+    return list(filter(is_long_number, filter(str.isdigit, names)))
+
+
 def is_cut_short(name: str) -> bool:
     """A spreadsheet keeps 15 digits, and only the 6 that it shows once it has saved them as text."""
     return is_long_number(name) and not name[15 if len(name) > 15 else 6 :].strip("0")

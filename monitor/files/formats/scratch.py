@@ -23,7 +23,7 @@ def scratch_file(memory_bytes: int) -> File:
     return tempfile.SpooledTemporaryFile(memory_bytes)
 
 
-def put(file: File, data: bytes) -> None:
+def put(file: File, data: bytes | memoryview) -> None:
     try:
         file.write(data)
         file.flush()

@@ -56,9 +56,10 @@ def finished_rows(table: Table, date: int, days: Smalls, symbols: NameColumn | N
     """False for a price that was taken while its day was still trading. Bars within a day are refused."""
     index, seconds = _times(table, date, layout)
     hours = _HOURS.get(str(layout.timezone), _ANY_HOURS)
-    stamps = days.astype(np.int64) * _DAY + seconds
+    is_timed = seconds.any()
+    stamps = days.astype(np.int64) * _DAY + seconds if is_timed else pd.unique(days).astype(np.int64) * _DAY
     verdict = table.evidence.ask("times of day", pd.unique(stamps), lambda each: _judge(each, hours))
-    if not seconds.any():
+    if not is_timed:
         table.evidence.step()
         return np.ones(len(table), bool)
     owners = 0 if symbols is None else pd.factorize(np.array(symbols.distinct, object))[0][symbols.codes]

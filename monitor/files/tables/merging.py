@@ -80,6 +80,9 @@ class Merger:
     ) -> None:
         """Set the close to NaN where a price was only repeated."""
         quiet, given = (volume == 0) | idle, ~np.isnan(close)
+        if not quiet.any():
+            self._last_close[symbols[given].astype(np.intp)] = close[given]
+            return
         concerned = np.zeros(len(self._names), bool)
         concerned[symbols[quiet]] = True
         priced = np.flatnonzero(concerned[symbols] & given)

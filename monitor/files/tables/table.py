@@ -93,11 +93,14 @@ class Table:
     def distinct(self, index: int) -> tuple[list[str], Smalls]:
         """A column's different cells in order of appearance, and which of them each row holds."""
         column = self.columns[index]
-        if pa.types.is_dictionary(column.type) or pa.types.is_nested(column.type):
-            column = self.text(index)
-        values = pc.unique(column)
-        codes = pc.index_in(column, values).to_numpy(zero_copy_only=False)
-        return list(map(trimmed, self._as_text(values, index).to_pylist())), codes
+        if pa.types.is_dictionary(column.type) and _is_text_type(column.type.value_type):
+            values, codes = _distinct_entries(column)
+        elif pa.types.is_dictionary(column.type) or pa.types.is_nested(column.type):
+            values, codes = _distinct(self.text(index))
+        else:
+            values, codes = _distinct(column)
+        cells = self._as_text(values, index).to_pylist()
+        return (list(map(trimmed, cells)) if _may_be_padded("".join(cells)) else cells), codes
 
     def labelled(self, label: str) -> Self:
         return replace(self, label=label)
@@ -122,7 +125,32 @@ class Table:
 
 
 def is_text(column: Column) -> bool:
-    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+    return _is_text_type(column.type)
+
+
+def _is_text_type(kind: Any) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def _whole(column: Column) -> Column:
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def _distinct(column: Column) -> tuple[Column, Smalls]:
+    coded = _whole(pc.dictionary_encode(column, null_encoding="encode"))
+    return coded.dictionary, coded.indices.to_numpy(zero_copy_only=False)
+
+
+def _distinct_entries(column: Column) -> tuple[Column, Smalls]:
+    """For text that is stored as a dictionary, which may have entries that repeat, or that no row uses."""
+    column = _whole(column)
+    used, entries = _distinct(column.indices)
+    values, codes = _distinct(column.dictionary.take(used).fill_null(""))
+    return values, entries if len(values) == len(used) else codes[entries]
+
+
+def _may_be_padded(text: str) -> bool:
+    return not (text.isascii() and text.isprintable()) or " " in text or '"' in text
 
 
 def trimmed(cell: str) -> str:
