@@ -3,7 +3,6 @@
 import datetime as dt
 import hashlib
 from collections.abc import Callable, Iterator
-from functools import cache
 from itertools import starmap
 from typing import Any
 
@@ -11,6 +10,7 @@ import msgspec
 
 from monitor import limits
 from monitor.book.events import Event, encode_event
+from monitor.book.structs import by_position
 
 
 def runs_that_fit(names: list[str], bytes_each: int = 3) -> Iterator[slice]:
@@ -34,13 +34,13 @@ def _hashed(text: str) -> str:
     return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
 
 
-@cache
-def _by_position(kind: type[Event], *names: str) -> Callable[..., Event]:
-    """A constructor that takes these fields in order, in a third of the time that `kind(**fields)` takes."""
-    assert set(names) <= set(kind.__struct_fields__)
-    source = f"lambda {', '.join(names)}: _kind({', '.join(f'{name}={name}' for name in names)})"
-    make: Callable[..., Event] = eval(source, {"_kind": kind})
-    return make
+def _all_hashed(stem: str, subjects: list[str]) -> list[str]:
+    """`_hashed(stem + subject)` for each. Copying a hash that has begun is quicker than beginning one."""
+    begun, ids = hashlib.blake2b(stem.encode(), digest_size=12).copy, []
+    for subject in subjects:
+        (digest := begun()).update(subject.encode())
+        ids.append(digest.hexdigest())
+    return ids
 
 
 class Recorder:
@@ -70,10 +70,10 @@ class Recorder:
 
     def add_many(self, kind: type[Event], subjects: list[str], columns: dict[str, list[Any]]) -> None:
         stem = f"{self._stem}{kind.__struct_config__.tag}\0"
-        ids = [_hashed(stem + subject) for subject in subjects]
+        ids = _all_hashed(stem, subjects)
         numbers = range(self.last_seq + 1, self.last_seq + 1 + len(ids))
         rows = zip(numbers, ids, [self.date] * len(ids), *columns.values(), strict=True)
-        self._events += starmap(_by_position(kind, "seq", "id", "date", *columns), rows)
+        self._events += starmap(by_position(kind, "seq", "id", "date", *columns), rows)
         self.last_seq += len(ids)
 
     def amend(self, seq: int, **fields: Any) -> None:

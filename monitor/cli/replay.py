@@ -34,6 +34,8 @@ def replay(
     encoding: options.Encoding = None,
 ) -> None:
     """Run loans or accounts through history with the daemon's own cycle. It needs no broker."""
+    # The libraries, the inputs and the outcomes stay to the end, so the collector has little to find.
+    gc.set_threshold(200_000, 50, 100)
     from monitor.files.days import read_inputs
     from monitor.notices.wording import counted
     from monitor.research.replay.files import refuse_to_overwrite, replay_into
@@ -63,7 +65,6 @@ def replay(
             securities=securities,
         )
         run = Replay(inputs, settings, start, to)
-    gc.freeze()  # The libraries and the inputs stay to the end, so the collector need not keep walking them.
     with progress_bar("Replaying") as progress:
         summary = replay_into(out, run, chart or (), progress)
     options.warn(run.warnings)
@@ -81,3 +82,4 @@ def replay(
     )
     print(", ".join([*told, counted(summary["calls"], "call"), sales]))
     print(f"See {out / 'report.html'}")
+    gc.freeze()  # Nor need it walk them all on the way out.

@@ -13,8 +13,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from monitor.arrays import Columns
-from monitor.files.formats.stored_columns import StoredColumns
 from monitor.files.formats.sources import Progress, read_tables
+from monitor.files.formats.stored_columns import StoredColumns
 from monitor.files.layout import Layout
 from monitor.files.tables.bars import Bars, read_bars
 from monitor.files.tables.merging import Merger, Rows, no_prices
@@ -160,7 +160,9 @@ class _Heap:
                 "place": np.full(len(bars.days), place, np.int32),
                 "line": bars.lines,
             }
-            self._stored.write(self._size, columns | {name: getattr(bars, name) for name in (*FIGURES, "idle")})
+            self._stored.write(
+                self._size, columns | {name: getattr(bars, name) for name in (*FIGURES, "idle")}
+            )
             self._size += len(bars.days)
             if len(days := bars.days):
                 self._days_rise &= bool(days[0] >= self._last_day and (days[1:] >= days[:-1]).all())

@@ -5,7 +5,8 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar, overload
 
@@ -37,6 +38,8 @@ from monitor.market.days import date_of
 from monitor.market.securities import SecurityFacts
 
 Dated = TypeVar("Dated", Instruction, Action, SecurityFacts)
+
+_BOOKINGS, _NEED_PRICES = (Open, Trade, Snapshot), (Open, Pledge)
 
 
 class Days(Sequence[Day]):
@@ -95,7 +98,7 @@ class Inputs:
     @property
     def first_booking_date(self) -> dt.date | None:
         """That of the first loan, trade or snapshot."""
-        dates = [each.date for each in self.instructions if isinstance(each, Open | Trade | Snapshot)]
+        dates = [each.date for each in self.instructions if isinstance(each, _BOOKINGS)]
         return min(dates + (self.snapshots.dates if self.snapshots else []), default=None)
 
     def check_symbols(self, where: object = "loans") -> None:
@@ -107,7 +110,7 @@ class Inputs:
         """The first loan or pledge of a symbol that these closes do not price."""
         priced = self._by_date.priced
         for each in self.instructions:
-            if isinstance(each, Open | Pledge) and each.symbol not in priced:
+            if isinstance(each, _NEED_PRICES) and each.symbol not in priced:
                 some = ", ".join(sorted(priced)[:5]) + (", …" if len(priced) > 5 else "")
                 whose = f"loan {each.loan}" if each.loan else f"account {each.account}"
                 return f"{whose}: symbol {each.symbol} has no prices; the closes hold {some or 'none'}"
@@ -209,10 +212,10 @@ def read_inputs(
     with reading(keep=True) as findings:
         opens: list[Instruction] = [*read_loans(loans, layout)] if loans else []
         others = read_instructions(instructions, layout) if instructions else []
-        if clash := {each.id for each in opens} & {each.id for each in others}:
+        if clash := _shared_ids(others, opens):
             raise InputError(f"{instructions}: id {min(clash)} is also that of a loan in {loans}")
         fills = read_trades(trades, layout) if trades else []
-        if clash := {each.id for each in fills} & {each.id for each in opens + others}:
+        if clash := _shared_ids(fills, opens + others):
             raise InputError(f"{trades}: id {min(clash)} is also that of a loan or an instruction")
         snapshots = read_snapshots(snapshot, layout, formula, progress) if snapshot else None
         table = StoredCloses(closes, layout, progress) if closes else NoCloses()
@@ -225,14 +228,18 @@ def read_inputs(
     return Inputs(table, opens + others, announced, snapshots, facts, findings, all_prices)
 
 
+def _shared_ids(some: Sequence[Instruction], others: Sequence[Instruction]) -> set[str]:
+    return {each.id for each in some}.intersection(each.id for each in others) if some else set()
+
+
 def _deal(
     records: Sequence[Dated], dates: list[dt.date], end: dt.date | None
 ) -> tuple[dict[dt.date, list[Dated]], list[Dated]]:
     dealt: dict[dt.date, list[Dated]] = defaultdict(list)
     later: list[Dated] = []
-    for record in records:
-        if (index := bisect_left(dates, record.date)) < len(dates):
-            dealt[dates[index]].append(record)
-        elif end is None or record.date <= end:
-            later.append(record)
+    for date, run in groupby(records, attrgetter("date")):
+        if (index := bisect_left(dates, date)) < len(dates):
+            dealt[dates[index]] += run
+        elif end is None or date <= end:
+            later += run
     return dealt, later

@@ -64,7 +64,7 @@ def _loans(table: Table, layout: Layout) -> tuple[Table, list[Open]]:
         found,
         Open,
         {
-            "id": list(map(_instruction_id, loans)),
+            "id": _instruction_ids(loans),
             "loan": loans,
             "account": read_ids(table, found["account"]),
             "symbol": symbols.per_row(),
@@ -89,9 +89,9 @@ def _needed(table: Table, index: int, values: Floats, loans: list[str]) -> Float
     return values
 
 
-def _instruction_id(loan: str) -> str:
-    plain = f"open:{loan}"
-    return plain if len(plain) <= limits.ID_LENGTH else f"open:{content_id(loan.encode())}"
+def _instruction_ids(loans: list[str]) -> list[str]:
+    longest = limits.ID_LENGTH - len("open:")
+    return ["open:" + (loan if len(loan) <= longest else content_id(loan.encode())) for loan in loans]
 
 
 def _joined(parts: list[tuple[Table, list[Open]]]) -> list[Open]:

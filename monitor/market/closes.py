@@ -19,10 +19,10 @@ FIGURES = ("close", "prev_close", "volume", *LIMIT_PRICES)
 
 def is_trade(close: Floats, volume: Floats, *earlier_prices: Floats) -> Flags:
     """False for a suspension: no close, a close of 0, or an earlier price repeated with no volume."""
-    repeated = np.zeros(len(close), bool)
-    for earlier in earlier_prices:
+    quiet, repeated = volume < LEAST_PRICE, np.zeros(len(close), bool)
+    for earlier in earlier_prices if quiet.any() else ():
         repeated |= np.abs(close - earlier) <= 1e-6 * close
-    return np.logical_and(close >= LEAST_PRICE, ~(repeated & (volume < LEAST_PRICE)))
+    return np.logical_and(close >= LEAST_PRICE, ~(repeated & quiet))
 
 
 class Listing(NamedTuple):

@@ -68,11 +68,11 @@ class History:
             self.doubted = np.pad(self.doubted, (0, more))
 
     def append(self, day: int, symbols: Ints, closes: Floats) -> None:
-        slots = self._count[symbols] % self._kept
-        self._close[slots, symbols] = closes
-        self._factor[slots, symbols] = 1
-        self._day[slots, symbols] = day
-        self._count[symbols] += 1
+        counts = self._count[symbols]
+        places = counts % self._kept * len(self._count) + symbols
+        for values, new in ((self._close, closes), (self._factor, 1), (self._day, day)):
+            values.put(places, new)
+        self._count[symbols] = counts + 1
 
     def forget_doubted(self, symbol: int) -> None:
         """Take them out from behind the latest close."""
@@ -106,8 +106,12 @@ class History:
         order = np.argsort(self._day[:, symbol])[: np.count_nonzero(self._day[:, symbol] != _NO_DAY)]
         return self._day[order, symbol], self._close[order, symbol]
 
-    def close_on(self, symbol: int, day: int) -> float | None:
-        if self._day.item(latest := (self._count.item(symbol) - 1) % self._kept, symbol) == day:
-            return float(self._close.item(latest, symbol))
-        found = self._close[self._day[:, symbol] == day, symbol]
-        return float(found[0]) if len(found) else None
+    def closes_on(self, symbols: Ints, days: Ints) -> Floats:
+        """Raw, and NaN where a symbol did not trade that day, or the day is no longer kept."""
+        latest = (self._count[symbols] - 1) % self._kept
+        closes = self._close[latest, symbols]
+        if len(rows := np.flatnonzero(self._day[latest, symbols] != days)):
+            pairs, which = np.unique(np.stack([symbols[rows], days[rows]], 1), axis=0, return_inverse=True)
+            found = (self._close[self._day[:, symbol] == day, symbol] for symbol, day in pairs.tolist())
+            closes[rows] = np.array([each[0] if len(each) else np.nan for each in found])[which.ravel()]
+        return closes

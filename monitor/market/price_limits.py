@@ -33,6 +33,10 @@ def locks(
     close: Floats, reference: Floats, limit: Floats, tick: Floats, down_limit: Floats, up_limit: Floats
 ) -> Locks:
     """A vendor's limit prices outrank the percentage `limit`, unless the close lies outside them."""
+    has_down, has_up = down_limit >= LEAST_PRICE, up_limit >= LEAST_PRICE
+    is_stated = has_down.any() or has_up.any()
+    if not (is_stated or limit.any()):
+        return Locks(limit, *np.zeros((5, len(close)), bool))
     noise = 1e-6 * close
     under, over = (
         to_tick(reference * (1 - limit), tick) - close,
@@ -43,8 +47,7 @@ def locks(
     down = fell_so_far & (under <= slack)
     up = (limit > 0) & (close > reference) & (over >= -noise) & (over <= slack)
 
-    has_down, has_up = down_limit >= LEAST_PRICE, up_limit >= LEAST_PRICE
-    if not (has_down.any() or has_up.any()):
+    if not is_stated:
         return Locks(limit, down, up, fell_so_far, has_down, has_up)
     too_low, too_high = close < down_limit - noise, has_up & (close > up_limit + noise)
     outside = too_low | too_high

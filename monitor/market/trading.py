@@ -103,7 +103,7 @@ class Trading:
         self, rows: Flags, cause: AnomalyCause, reference: Floats, always: bool = False, never: bool = False
     ) -> None:
         """The first cause that is found for a symbol stands."""
-        for row in np.flatnonzero(rows).tolist():
+        for row in rows.nonzero()[0].tolist():
             prices = float(self._close[row]), float(reference[row])
             anomaly = Anomaly(int(self._symbols[row]), *prices, cause, float(self._last[row]), always, never)
             self._anomalies.setdefault(row, anomaly)
@@ -156,30 +156,40 @@ class Trading:
 
     def _check_references(self) -> None:
         """Where `prev_close` is not the last close: an action, a close that was lost, or an error."""
-        market, close, last, given, tick = self._market, self._close, self._last, self._prev_close, self._tick
-        if not (differing := differs(given, last, tick)).any():
+        market, count = self._market, len(self._symbols)
+        if not len(rows := np.flatnonzero(differs(self._prev_close, self._last, self._tick))):
             return
-        slipped = np.isin(np.arange(len(close)), list(self._anomalies))
-        wrong = differing & implausible(given, last, close) & ~(slipped & is_near(given, last))
+
+        def of_all(chosen: Flags) -> Flags:
+            spread = np.zeros(count, bool)
+            spread[rows] = chosen
+            return spread
+
+        symbols, tick, limit = self._symbols[rows], self._tick[rows], self._limit[rows]
+        close, last, given = self._close[rows], self._last[rows], self._prev_close[rows]
+        slipped = np.array([row in self._anomalies for row in rows.tolist()])
+        wrong = implausible(given, last, close) & ~(slipped & is_near(given, last))
         if market.rules.adjust:
             # After a lost close, prev_close differs because the price moved: no action may hide that move.
-            shown = differing & ~wrong & ~market.board["announced"][self._symbols] & ~self._unheard
-            absent = market.board["absent_days"][self._symbols]
-            lost = shown & (absent > 0) & (absent <= _MOST_LOST_ROWS)
-            lost &= could_move(last, given, self._limit, tick, absent)
-            refuted = no_action_gives(given, last, tick) | contradicts(close, given, last, self._limit, tick)
+            shown = ~wrong & ~market.board["announced"][symbols] & ~self._unheard[rows]
+            absent = market.board["absent_days"][symbols]
+            if (lost := shown & (absent > 0) & (absent <= _MOST_LOST_ROWS)).any():
+                lost &= could_move(last, given, limit, tick, absent)
+            refuted = no_action_gives(given, last, tick) | contradicts(close, given, last, limit, tick)
             wrong |= shown & refuted & ~lost & ~slipped
             # One symbol's absence may as well be a suspension, and an ex-date can fall in one.
             moved = lost & ((given > last) | (self._moves.elapsed_days > 1))
-            self._shows_action = shown & ~wrong & ~moved
+            self._shows_action = of_all(shown & ~wrong & ~moved)
             if not market.rules.imply_actions:
-                self._flag(self._shows_action, "unrecorded_action", last, True)
-            self._flag(lost, "missing_close", last)
-        self._flag(wrong, "reference", given)
-        self._prev_close = np.where(wrong, np.nan, given)
+                self._flag(self._shows_action, "unrecorded_action", self._last, True)
+            self._flag(of_all(lost), "missing_close", self._last)
+        self._flag(of_all(wrong), "reference", self._prev_close)
+        self._prev_close[rows[wrong]] = np.nan
 
     def _find_moves(self, official: Floats, limit: Floats, regained: list[int]) -> None:
         rules = self._market.rules
+        if not (rules.anomaly_move or limit.any()):
+            return
         expected = np.where(self._shows_action, official, self._last) if rules.adjust else official.copy()
         expected[regained] = official[regained]
         threshold = rules.anomaly_move or limit * _LIMITS_TO_AN_ANOMALY

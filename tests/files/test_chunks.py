@@ -9,12 +9,15 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from monitor.demo.synthetic import synthetic_closes
 from monitor.errors import InputError
 from monitor.files.closes import read_closes
 from monitor.files.closes_by_date import FrameCloses, StoredCloses
 from monitor.files.formats import scratch
+from monitor.files.formats.stored_columns import StoredColumns
 from monitor.files.layout import Layout
 from tests.files.samples import CLOSES, refusal
 from tests.files.test_variants import VARIANTS
@@ -169,10 +172,21 @@ def test_memory_does_not_grow_with_the_days_and_no_file_has_a_name(write, tmp_pa
     assert peaks[2] < 1.5 * peaks[1]
 
 
+@given(st.lists(st.tuples(st.integers(0, 8), st.lists(st.sampled_from([0, 0, 7]), max_size=4))))
+def test_stored_columns_give_back_what_was_written_anywhere_and_blanks_elsewhere(writes):
+    stored, expected = StoredColumns({"count": np.int32, "price": np.float64}, 3), np.zeros(12, int)
+    for start, values in writes:
+        expected[start : start + len(values)] = counts = np.array(values, int)
+        stored.write(start, {"count": counts, "price": np.where(counts, counts, np.nan)})
+    found = stored.read(1, 12)
+    assert found["count"].tolist() == expected[1:].tolist()
+    np.testing.assert_array_equal(found["price"], np.where(expected, expected, np.nan)[1:])
+
+
 def test_a_full_disk_is_named(write):
     path = write(CLOSES)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (50, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10, limits[1]))
     try:
         message = refusal(StoredCloses, path, Layout(), chunk_bytes=1)
     finally:

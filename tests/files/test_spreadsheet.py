@@ -2,12 +2,21 @@ import csv
 import datetime as dt
 import io
 
+import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from monitor.files.formats.spreadsheet import csv_bytes, csv_file, format_price, inert, inert_cells, write_csv
+from monitor.files.formats.spreadsheet import (
+    csv_bytes,
+    csv_file,
+    format_price,
+    inert,
+    inert_cells,
+    write_csv,
+    write_records,
+)
 from tests.files.samples import refusal
 
 
@@ -62,6 +71,26 @@ def test_a_table_written_by_column_is_what_the_csv_module_writes(tmp_path_factor
         append(cells)
     csv.writer(expected := io.StringIO()).writerows([cells, *list(zip(*cells.values(), strict=True)) * 2])
     assert path.read_bytes().decode("utf-8-sig") == expected.getvalue()
+
+
+class Record(msgspec.Struct, array_like=True):
+    name: str
+    other: str
+    figure: object
+
+
+NAMES = st.one_of(
+    TEXTS, st.sampled_from(["L1", "a-1", "-a", "null", "true", "1e5", "张三", "\u3000=1", "a]", "é", ""])
+)
+FIGURES = st.one_of(*CELLS[:2], st.floats(allow_nan=False, allow_infinity=False), *CELLS[3:6])
+
+
+@given(st.lists(st.builds(Record, NAMES, NAMES, FIGURES), max_size=2))
+def test_records_are_written_as_their_rows_are(tmp_path_factory, records):
+    ours, theirs = (tmp_path_factory.getbasetemp() / name for name in ("records.csv", "rows.csv"))
+    write_records(ours, Record, records)
+    write_csv(theirs, Record.__struct_fields__, map(msgspec.structs.astuple, records))
+    assert ours.read_bytes() == theirs.read_bytes()
 
 
 @given(st.lists(TEXTS))

@@ -10,12 +10,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from monitor.files.actions import actions_from_frame, read_actions
 from monitor.files.closes import closes_from_frame, read_closes
 from monitor.files.layout import Layout
 from monitor.files.loans import loans_from_frame, read_loans
+from monitor.files.tables.table import Table
 from tests.files.samples import (
     ACTIONS,
     CLOSES,
@@ -123,3 +125,10 @@ def test_a_formula_is_read_by_its_saved_result(write):
 def test_a_formula_with_no_result_is_not_a_suspension(write):
     path = write(workbook(Prices=[["date", "close"], [], [DAY, "=4*2"]]))
     assert "sheet 'Prices', row 3: close: 'a formula with no saved result'" in refusal(read_closes, path)
+
+
+def test_a_dictionary_column_is_read_as_its_text_whatever_entries_it_has():
+    column = pa.DictionaryArray.from_arrays([3, None, 1, 0, 4], ["B", "", "unused", "B", " A"])
+    for chunks in ([column], [column[:2], column[2:]]):
+        cells, codes = Table("file", None, ["symbol"], [pa.chunked_array(chunks)], np.arange(5)).distinct(0)
+        assert (cells, codes.tolist()) == (["B", "", "A"], [0, 1, 1, 0, 2])

@@ -105,7 +105,9 @@ def test_a_charted_loan_is_called_on_the_day_that_it_meets_its_barrier(scope):
     )
     called = [loan for loan in replay.run(events.extend).loans.values() if loan.calls][:5]
     assert called
-    for name, trace in trace_loans(replay, called).items():
+    traces = trace_loans(replay, called)
+    assert trace_loans(replay, called) == traces
+    for name, trace in traces.items():
         calls = [call.date for call in of_type(events, "margin_call") if name in (call.loans or [call.loan])]
         assert [date for date, _ in trace.calls] == calls
         under = [

@@ -13,7 +13,14 @@ import pyarrow as pa
 from monitor import limits
 from monitor.arrays import Smalls
 from monitor.errors import InputError
-from monitor.files.cells.rounding import CUT_SHORT, ROUNDED, is_cut_short, is_long_number, is_rounded, long_numbers
+from monitor.files.cells.rounding import (
+    CUT_SHORT,
+    ROUNDED,
+    is_cut_short,
+    is_long_number,
+    is_rounded,
+    long_numbers,
+)
 from monitor.files.clashes import BOOKED, PRICED
 from monitor.files.formats.text import CONTROL, shown
 from monitor.files.layout import Layout
@@ -221,7 +228,9 @@ def _are_plainly_sound(names: list[str], longest: int, needed: bool) -> bool:
     if (needed and not all(names)) or max(map(len, names), default=0) > longest:
         return False
     together = "".join(names)
-    return together.isprintable() and not (any(sign in together for sign in ".,+") and any(map(is_rounded, names)))
+    return together.isprintable() and not (
+        any(sign in together for sign in ".,+") and any(map(is_rounded, names))
+    )
 
 
 def _fault(name: str, longest: int) -> str | None:

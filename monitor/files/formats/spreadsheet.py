@@ -7,6 +7,7 @@ import io
 import math
 import re
 import shutil
+import string
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -27,6 +28,13 @@ _FORMULA = re.compile(r"'*([\t\r\n]|\s*[=+\-@＝＋－＠])")
 _FORMULA_SIGN = re.compile(r"[\t\r\n=+\-@＝＋－＠]")
 _QUOTED = re.compile(r'[",\r\n]')
 _FIGURES = {int, float, dt.date, type(None)}
+_EXPONENT = re.compile(rb"e[-+0-9]")
+# In UTF-8, what cannot need quotes or lead to a formula. No space or full-width sign has these first bytes.
+_PLAIN_BYTES = f'{string.ascii_letters}{string.digits}"-._/:'.encode() + bytes(
+    [*range(0x80, 0xC0), *range(0xC3, 0xE1), *range(0xE4, 0xEF)]
+)
+# What is made of so many stays in the processor's cache until it is written.
+_RECORDS_AT_A_TIME = 1_000
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?%?")
 
 
@@ -69,19 +77,64 @@ def write_csv(path: Path, header: Sequence[str], rows: Rows) -> None:
 @contextmanager
 def csv_file(path: Path) -> Iterator[Callable[[Cells], None]]:
     """As `write_csv`, for a large table that is added to by column. It appears whole, or not at all."""
-    needs_mark = False
+    has_header = False
 
     def append(cells: Cells) -> None:
+        nonlocal has_header
+        if not has_header:
+            write(_lines([name] for name in cells))
+            has_header = True
+        write(_lines(cells.values()))
+
+    with _whole_file(path) as write:
+        yield append
+
+
+def write_records(path: Path, kind: type[msgspec.Struct], records: Sequence[msgspec.Struct]) -> None:
+    """As `csv_file`, for records that are `array_like`, start with text, and have only finite figures."""
+    with _whole_file(path) as write:
+        write(_lines([name] for name in kind.__struct_fields__))
+        for start in range(0, len(records), _RECORDS_AT_A_TIME):
+            batch = records[start : start + _RECORDS_AT_A_TIME]
+            write(_plain_lines(batch) or _lines(_inert_columns(batch)))
+
+
+def _plain_lines(records: Sequence[msgspec.Struct]) -> bytes | None:
+    """JSON's lines are nearly CSV's, if no cell needs quotes or an apostrophe, and no figure is extreme."""
+    data = msgspec.json.Encoder().encode_lines(records)
+    frame = b"[%s]\n" % (b"," * (len(records[0].__struct_fields__) - 1))
+    if data.translate(None, _PLAIN_BYTES) != frame * len(records):
+        return None
+    if b'"-' in data or b"0.0000" in data or _EXPONENT.search(data):
+        return None
+    data = data.replace(b",null", b",").replace(b",true", b",True").replace(b",false", b",False")
+    return data.translate(bytes.maketrans(b"]", b"\r"), b'["')
+
+
+def _inert_columns(records: Sequence[msgspec.Struct]) -> Iterator[list[Any]]:
+    for column in map(list, zip(*map(msgspec.structs.astuple, records), strict=True)):
+        yield inert_cells(column) if isinstance(column[0], str) else column
+
+
+def _lines(columns: Iterable[list[Any]]) -> bytes:
+    lines = map(",".join, zip(*map(_texts, columns), strict=True))
+    return "\r\n".join([*lines, ""]).encode("utf-8", "replace")
+
+
+@contextmanager
+def _whole_file(path: Path) -> Iterator[Callable[[bytes], None]]:
+    """It gets a byte-order mark if any of it is not ASCII."""
+    needs_mark = False
+
+    def write(data: bytes) -> None:
         nonlocal needs_mark
-        lines = [] if body.tell() else [",".join(_texts(list(cells)))]
-        lines += map(",".join, zip(*map(_texts, cells.values()), strict=True))
-        needs_mark |= not (text := "\r\n".join([*lines, ""])).isascii()
-        body.write(text.encode("utf-8", "replace"))
+        needs_mark |= not data.isascii()
+        body.write(data)
 
     try:
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
             with (done := Path(scratch, "body")).open("w+b") as body:
-                yield append
+                yield write
                 if needs_mark:
                     with (done := Path(scratch, "marked")).open("wb") as marked:
                         marked.write(codecs.BOM_UTF8)

@@ -45,7 +45,9 @@ class Spacing:
         before[firsts] = np.where(carried == _NO_DAY, day[firsts], carried)
         gap = day - before
         wide = np.flatnonzero(gap >= _WIDE_DAYS)
-        opens_symbol = np.isin(wide, firsts)
+        is_edge = np.zeros(len(day) + 1, bool)  # whether a symbol starts at a row, or ends before it
+        is_edge[firsts] = is_edge[-1] = True
+        opens_symbol = is_edge[wide]
         starts = opens_symbol | (np.diff(wide, prepend=-2) > 1)
         start = np.maximum.accumulate(np.where(starts, np.arange(len(wide)), 0))
         run = np.arange(len(wide)) - start + 1 + (opens_symbol * self._run[symbol[wide]])[start]
@@ -59,7 +61,7 @@ class Spacing:
         self._closes[symbol[firsts]] += lasts - firsts + 1
         np.add.at(self._wide_gaps, symbol[wide], 1)
         self._last_day[symbol[lasts]], self._run[symbol[lasts]] = day[lasts], 0
-        ends = np.isin(wide, lasts)
+        ends = is_edge[wide + 1]
         self._run[symbol[wide[ends]]] = run[ends]
 
     def tell(self) -> None:

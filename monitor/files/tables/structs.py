@@ -2,13 +2,14 @@
 
 import datetime as dt
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice, repeat
+from itertools import repeat, starmap
 from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 
 from monitor.arrays import Floats, Smalls
+from monitor.book.structs import by_position
 from monitor.errors import InputError
 from monitor.files.records import describe_invalid
 from monitor.files.tables.columns import Found
@@ -16,7 +17,6 @@ from monitor.files.tables.table import Table
 
 T = TypeVar("T", bound=msgspec.Struct)
 
-_ROWS_AT_A_TIME = 200
 _HINTS = {
     "ratio": "; write 130% as 1.30 or with its % sign",
     "margin_ratio": "; write 80% as 0.80 or with its % sign",
@@ -31,6 +31,8 @@ def as_dates(days: Smalls) -> list[dt.date]:
 
 
 def or_none(values: Floats) -> list[float | None]:
+    if np.isnan(values).all():
+        return [None] * len(values)
     given: list[float | None] = np.where(np.isnan(values), np.array(None), values).tolist()
     return given
 
@@ -49,15 +51,25 @@ def filled_rows(fields: Mapping[str, Sequence[object]]) -> Iterator[dict[str, An
 
 def as_records(table: Table, found: Found, kind: type[T], fields: Mapping[str, Sequence[object]]) -> list[T]:
     """A record for each row. A value out of bounds is an error that names its cell."""
-    records: list[T] = []
-    rows = filled_rows(fields)
-    while batch := list(islice(rows, _ROWS_AT_A_TIME)):
-        try:
-            records += msgspec.convert(batch, list[kind])  # type: ignore[valid-type]
-        except msgspec.ValidationError:
-            _refuse_first_invalid(table, found, kind, enumerate(batch, len(records)))
-            raise
-    return records
+    try:
+        return _made_by_column(kind, fields)
+    except (msgspec.ValidationError, ValueError, TypeError):
+        _refuse_first_invalid(table, found, kind, enumerate(filled_rows(fields)))
+        raise
+
+
+def _made_by_column(kind: type[T], fields: Mapping[str, Sequence[object]]) -> list[T]:
+    """What `msgspec.convert` makes of each of the filled rows, in half the time."""
+    known, columns = {each.name: each for each in msgspec.structs.fields(kind)}, {}
+    for name, values in fields.items():
+        if all(value is None for value in values):
+            continue
+        field = known[name]
+        checked = msgspec.convert(values, list[field.type if field.required else field.type | None])  # type: ignore[misc]
+        if not field.required and field.default is not None:
+            checked = [field.default if value is None else value for value in checked]
+        columns[name] = checked
+    return list(starmap(by_position(kind, *columns), zip(*columns.values(), strict=True)))
 
 
 def _refuse_first_invalid(

@@ -93,7 +93,7 @@ class Table:
     def distinct(self, index: int) -> tuple[list[str], Smalls]:
         """A column's different cells in order of appearance, and which of them each row holds."""
         column = self.columns[index]
-        if pa.types.is_dictionary(column.type) and _is_text_type(column.type.value_type):
+        if _has_one_dictionary_of_text(column):
             values, codes = _distinct_entries(column)
         elif pa.types.is_dictionary(column.type) or pa.types.is_nested(column.type):
             values, codes = _distinct(self.text(index))
@@ -130,6 +130,11 @@ def is_text(column: Column) -> bool:
 
 def _is_text_type(kind: Any) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def _has_one_dictionary_of_text(column: Column) -> bool:
+    is_whole = getattr(column, "num_chunks", 1) == 1
+    return is_whole and pa.types.is_dictionary(column.type) and _is_text_type(column.type.value_type)
 
 
 def _whole(column: Column) -> Column:

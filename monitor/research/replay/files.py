@@ -3,13 +3,14 @@
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 
+from monitor.book.events import Event
 from monitor.errors import InputError
 from monitor.files.exports import figure_cells
-from monitor.files.formats.spreadsheet import Cells, csv_file, inert_cells
+from monitor.files.formats.spreadsheet import csv_file, write_records
 from monitor.research.replay.outcomes import LoanOutcome
 from monitor.research.replay.page import replay_report
 from monitor.research.replay.run import Replay
@@ -17,8 +18,7 @@ from monitor.research.reporting.report import output_folder, write_json, write_r
 
 FILES = ("events.jsonl", "loans.csv", "accounts.csv", "summary.json", "settings.json", "report.html")
 
-Item = TypeVar("Item")
-# What is made of so many events or loans stays in the processor's cache until it is written.
+# What is made of so many events stays in the processor's cache until it is written.
 _AT_A_TIME = 1_000
 
 
@@ -42,9 +42,7 @@ def replay_into(
     with events_file.open("wb") as file:
         outcomes = replay.run(lambda events: file.writelines(map(lines, _batches(events))), progress)
     summary = replay.summary(outcomes)
-    with csv_file(loans_file) as append:
-        for loans in _batches(list(outcomes.loans.values())):
-            append(_loan_cells(loans))
+    write_records(loans_file, LoanOutcome, list(outcomes.loans.values()))
     with csv_file(accounts_file) as append:
         append(figure_cells(replay.figures))
     write_json(summary_file, summary)
@@ -53,12 +51,5 @@ def replay_into(
     return summary
 
 
-def _batches(items: list[Item]) -> Iterator[list[Item]]:
-    """At least one, so that a table with no rows has its header."""
-    return (items[start : start + _AT_A_TIME] for start in range(0, len(items) or 1, _AT_A_TIME))
-
-
-def _loan_cells(loans: list[LoanOutcome]) -> Cells:
-    cells: Cells = {name: [] for name in LoanOutcome.__struct_fields__}
-    cells.update(zip(cells, map(list, zip(*map(msgspec.structs.astuple, loans), strict=True)), strict=False))
-    return cells | {name: inert_cells(cells[name]) for name in ("loan", "account", "symbol")}
+def _batches(events: list[Event]) -> Iterator[list[Event]]:
+    return (events[start : start + _AT_A_TIME] for start in range(0, len(events), _AT_A_TIME))

@@ -71,7 +71,7 @@ def trace_loans(
         return account in accounts if account else getattr(each, "loan", None) not in others()
 
     last = dt.date.max if also else max(loan.end_date or dt.date.max for loan in chosen)
-    engine = replay.at_the_start.snapshot()
+    engine = replay.engine_at_the_start()
     for day in map(replay.as_closed, replay.schedule.days):
         if day.date > last:
             break

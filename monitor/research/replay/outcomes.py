@@ -19,7 +19,7 @@ IMPLIED = "implied"
 MOST_KEPT = 100
 
 
-class LoanOutcome(Struct, gc=False):
+class LoanOutcome(Struct, gc=False, array_like=True):
     """A row of `loans.csv`. Up to `adequate` it is the loan as opened; `call_date` is its first call."""
 
     loan: str

@@ -22,14 +22,20 @@ from monitor.research.replay.outcomes import Outcomes
 from monitor.rules import Rules
 
 
+def _unattended(rules: Rules) -> Engine:
+    engine = Engine(rules)
+    engine.has_operator = engine.advises_margins = False
+    return engine
+
+
 class Replay:
     """Closes before `start` are history; without it, those before the first loan, trade or snapshot."""
 
     def __init__(
         self, inputs: Inputs, rules: Rules, start: dt.date | None = None, end: dt.date | None = None
     ) -> None:
-        self.inputs, self.engine = inputs, Engine(rules)
-        self.engine.has_operator = self.engine.advises_margins = False
+        self.inputs, self.engine = inputs, _unattended(rules)
+        self._spare: Engine | None = None
         self._gaps: dict[dt.date, tuple[Gap | None, str | None]] = {}
         start = start or inputs.first_booking_date
         self.schedule = inputs.schedule(self.engine.market.calendar, start, end)
@@ -53,10 +59,9 @@ class Replay:
 
     def days(self, progress: Callable[[int, int], None] | None = None) -> Iterator[list[Event]]:
         """Run, yielding each day's events. Between days, `engine` holds the book as of that close."""
-        eve = None
-        for eve in self.schedule.history:
-            self.engine.learn(eve)
-        self.at_the_start = self.engine.snapshot()
+        self._learn_history(self.engine)
+        self._spare = self.engine.snapshot()
+        eve = self.schedule.history[-1] if self.schedule.history else None
         for done, day in enumerate(self.schedule.days, 1):
             if eve:
                 self._examine(eve, day)
@@ -64,6 +69,16 @@ class Replay:
             eve = day
             if progress:
                 progress(done, len(self.schedule.days))
+
+    def engine_at_the_start(self) -> Engine:
+        """One that has learnt the history, to run the days again on."""
+        engine, self._spare = self._spare, None
+        return engine or self._learn_history(_unattended(self.engine.rules))
+
+    def _learn_history(self, engine: Engine) -> Engine:
+        for day in self.schedule.history:
+            engine.learn(day)
+        return engine
 
     def _examine(self, eve: Day, day: Day) -> None:
         """A day that the daemon would hold is closed as an operator would force it, with nothing implied."""

@@ -23,6 +23,7 @@ from typing import Any, Literal
 import matplotlib.style
 from matplotlib import dates, font_manager, rcsetup
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from monitor.errors import InputError
@@ -76,7 +77,11 @@ class Chart:
             if titled:
                 figure.suptitle(self.title, x=0.01, ha="left", fontsize=12)
             out = io.BytesIO()
-            figure.savefig(out, format=kind, dpi=150, metadata=_NO_METADATA if kind == "svg" else None)
+            if kind == "svg":
+                # `savefig` would draw it twice.
+                FigureCanvasSVG(figure).print_svg(out, metadata=_NO_METADATA)  # type: ignore[no-untyped-call]
+            else:
+                figure.savefig(out, format=kind, dpi=150)
             return out.getvalue()
 
 
