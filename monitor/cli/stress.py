@@ -52,7 +52,8 @@ def stress(
     from monitor.desk.http.download import stress_csv
     from monitor.desk.parameters import BadField, Shock, StressPaging
     from monitor.desk.queries.index import Indexes
-    from monitor.desk.queries.stress import report, run_stress
+    from monitor.desk.queries.stress import run_stress
+    from monitor.desk.queries.stress_page import stress_page
 
     if market is None and not symbol and not limit_down:
         raise InputError("give a shock: --market -10, --symbol 600000=-20, or --limit-down 5")
@@ -79,7 +80,7 @@ def stress(
                 file.writelines(stress_csv(index, outcome.calls))
         except OSError as error:
             raise InputError(f"{out}: cannot be written: {error.strerror}") from None
-    result = report(index, outcome, StressPaging(limit=top))
+    result = stress_page(index, outcome, StressPaging(limit=top))
     if as_json:
         print(result.model_dump_json())
         return

@@ -13,6 +13,7 @@ from monitor.book.day import Day
 from monitor.desk.parameters import Shock, StressPaging
 from monitor.desk.queries import stress
 from monitor.desk.queries.index import Indexes
+from monitor.desk.queries.stress_page import stress_page
 from monitor.market.closes import Closes
 from monitor.settings import load_settings
 from tests.commands import run_command
@@ -146,7 +147,7 @@ def test_limit_down_days_equal_feeding_their_closes(tmp_path, crash_days, monkey
 
 def shocked(book, **shock):
     index = Indexes().of(book.engine)
-    return stress.report(index, stress.run_stress(index, Shock(**shock), lambda *_: None), StressPaging())
+    return stress_page(index, stress.run_stress(index, Shock(**shock), lambda *_: None), StressPaging())
 
 
 @pytest.mark.parametrize("mode", ["simulate", "order"])

@@ -20,7 +20,8 @@ from monitor.desk.queries.index import Index
 from monitor.desk.queries.notices import add_notices
 from monitor.desk.queries.orders import add_orders
 from monitor.desk.queries.quote import quote
-from monitor.desk.queries.stress import StressOutcome, report, run_stress
+from monitor.desk.queries.stress import StressOutcome, run_stress
+from monitor.desk.queries.stress_page import stress_page
 from monitor.desk.queries.timeline import timeline
 from monitor.desk.words import reason
 from monitor.market.days import date_of
@@ -182,8 +183,7 @@ class BookRoutes(Routes):
 
         def page(pause: Pause) -> responses.Stress:
             index, outcome = self._outcome(shock, pause)
-            restored = {"restore_ratio": index.summary.restore_ratio}
-            return report(index, outcome, paging).model_copy(update=restored)
+            return stress_page(index, outcome, paging)
 
         return await self._workers.heavy(page, request.is_disconnected)
 

@@ -18,6 +18,7 @@ from monitor.book.events import (
 from monitor.desk import responses
 from monitor.desk.parameters import BadField, Paging, WordedPaging
 from monitor.desk.queries import figures
+from monitor.desk.queries.columns import records, taken
 from monitor.desk.queries.events import mentions
 from monitor.desk.queries.index import Index
 from monitor.desk.queries.loans import holding_records, loan_records
@@ -66,7 +67,7 @@ def account_detail(index: Index, store: Store, account: str, paging: WordedPagin
     add_orders(engine, store, listed)
     add_notices(store, listed)
     alone = np.flatnonzero(value.accounts.stands_alone)
-    own_figures = figures.taken(figures.account_columns(value), alone)
+    own_figures = taken(figures.account_columns(value), alone)
     return responses.AccountDetail.model_validate(
         {
             "account": account,
@@ -74,7 +75,7 @@ def account_detail(index: Index, store: Store, account: str, paging: WordedPagin
             "scope": engine.rules.margin.scope,
             "standing": next(iter(index.accounts.records(own)), None),
             "calls": listed,
-            "own": next(iter(figures.records(own_figures, engine.book.clients, engine.book.symbols)), None),
+            "own": next(iter(records(own_figures, engine.book.clients, engine.book.symbols)), None),
             "why": explain_account(engine, value, int(alone[0]), paging.language) if len(alone) else None,
             "holdings": holding_records(engine, value),
             "loans": {"date": index.date, "total": total, "offset": paging.offset, "items": items},

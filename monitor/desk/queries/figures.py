@@ -1,58 +1,25 @@
 """How loans and accounts stand, as columns. Every figure is read from the book's own `Valuation`."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor.arrays import Columns, Flags, Floats, Ints, Smalls
+from monitor.arrays import Columns, Flags, Floats, Ints
 from monitor.book.available import available_margin, withdrawable
 from monitor.book.engine import Engine
 from monitor.book.margin import LEAST_EQUITY_RATIO
-from monitor.book.money import amounts
-from monitor.book.standing import STATES, states_of
+from monitor.book.standing import states_of
 from monitor.book.state.book import Book
-from monitor.book.state.table import NEVER, NO_SYMBOL
+from monitor.book.state.table import NO_SYMBOL
 from monitor.book.state.tables import Obstacle
 from monitor.book.valuation import Valuation
 from monitor.desk.queries.barriers import cushions
-from monitor.market.days import date_of
-from monitor.market.names import Names
+from monitor.desk.queries.columns import taken
 
 # An account's `deferred` has a bit for each obstacle.
 _LAST_OBSTACLE = np.array([bits.bit_length() for bits in range(1 << max(Obstacle))], np.int8)
-
-_MONEY = {
-    *("collateral", "debt", "required", "remaining_margin", "top_up", "shortfall"),
-    *("loss", "value", "stock", "cash", "pledged", "owned", "short", "principal", "interest"),
-    *("equity", "requirement", "available_margin", "withdrawable"),
-}
-
-
-class ByClient:
-    """A book's open accounts, client by client. Clients never touch, so the book can be worked in parts.
-
-    Lengths are in positions: an account counts for its holdings or its contracts, and for one at least.
-    """
-
-    def __init__(self, book: Book) -> None:
-        accounts, rows = book.accounts, book.accounts.open_rows()
-        self._rows = rows = rows[np.argsort(accounts.client[rows], kind="stable")]
-        self._clients = accounts.client[rows]
-        counts = (np.bincount(each.account_row, minlength=len(accounts)) for each in book.tables[1:])
-        self._starts = np.append(0, np.cumsum(np.maximum(*counts).clip(1)[rows]))
-
-    def __len__(self) -> int:
-        return int(self._starts[-1])
-
-    def part(self, start: int, size: int) -> tuple[Ints, int]:
-        """The rows of whole clients' accounts, about `size` positions; and where the next part starts."""
-        first, end = self._starts.searchsorted([start, min(start + size, len(self))])
-        if end:
-            end = self._clients.searchsorted(self._clients[end - 1], "right")
-        return np.sort(self._rows[first:end]), int(self._starts[end])
 
 
 def quotient(over: Floats, under: Floats) -> Floats:
@@ -192,44 +159,6 @@ def client_columns(accounts: Columns, is_open: Flags) -> Columns:
 def accounts_named(book: Book, name: str) -> Ints:
     client = book.clients.find(name)
     return np.flatnonzero((book.accounts.client == client) & book.accounts.is_open())
-
-
-def taken(columns: Columns, chosen: Ints | Flags | Smalls) -> Columns:
-    return {name: column[chosen] for name, column in columns.items()}
-
-
-def joined(parts: Sequence[Columns]) -> Columns:
-    """Empties the parts as it goes, so that a large table is never held twice."""
-    return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
-
-
-def records(columns: Columns, accounts: Names, symbols: Names) -> list[dict[str, Any]]:
-    """Columns as the API shows them: names for numbers, currency for cents, and null for NaN."""
-
-    def shown(name: str, column: NDArray[Any]) -> list[Any]:
-        if name in _MONEY:
-            return amounts(column)
-        if column.dtype.kind == "f":
-            rounded = np.round(column, 10 if "price" in name else 6)
-            return list(np.where(np.isfinite(column), rounded, np.array(None)))
-        values: list[Any] = column.tolist()
-        match name:
-            case "account":
-                return accounts.of(column)
-            case "symbol":
-                return [None if each == NO_SYMBOL else symbols[each] for each in values]
-            case "name":
-                return [each or None for each in values]
-            case "state":
-                return [STATES[each] for each in values]
-            case "obstacle":
-                return [Obstacle(each).name.lower() if each else None for each in values]
-            case "called" | "due" | "opened" | "contract_due":
-                return [None if each == NEVER else date_of(each) for each in values]
-        return values
-
-    lists = [shown(name, column) for name, column in columns.items()]
-    return [dict(zip(columns, values, strict=True)) for values in zip(*lists, strict=True)]
 
 
 def with_book(engine: Engine, book: Book) -> Engine:

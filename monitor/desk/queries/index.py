@@ -19,6 +19,7 @@ from monitor.book.valuation import Valuation
 from monitor.desk import responses
 from monitor.desk.parameters import AccountsParameters, CallsFilter, Paging, SymbolsParameters
 from monitor.desk.queries import figures
+from monitor.desk.queries.columns import taken
 from monitor.desk.queries.doubts import Doubts
 from monitor.desk.queries.listing import Directory, Listing, Texts
 from monitor.desk.queries.maturing import falling_due
@@ -97,7 +98,7 @@ class Index:
             "price": np.where(board["price"] > 0, board["price"], np.nan),
             **{name: board[name] for name in ("idle_days", "limit_down", "limit_up")},
         }
-        return Listing(figures.taken(columns, self._held), self.directory)
+        return Listing(taken(columns, self._held), self.directory)
 
     @cached_property
     def doubts(self) -> Doubts:

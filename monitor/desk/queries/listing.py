@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Columns, Flags, Floats, Ints, Smalls
 from monitor.book.standing import STATES
-from monitor.desk.queries.figures import records, taken
+from monitor.desk.queries.columns import records, taken
 from monitor.market.names import Names
 
 # The interpreter's lock is let go between batches.

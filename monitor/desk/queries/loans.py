@@ -15,6 +15,7 @@ from monitor.book.valuation import Valuation
 from monitor.desk import responses
 from monitor.desk.queries import figures
 from monitor.desk.queries.barriers import call_prices
+from monitor.desk.queries.columns import records, taken
 
 _OF_LOANS_ONLY = ("term", "days_left", "stock", "cash", "pledged")
 
@@ -22,7 +23,7 @@ _OF_LOANS_ONLY = ("term", "days_left", "stock", "cash", "pledged")
 def loan_records(engine: Engine, value: Valuation, rows: Ints) -> list[dict[str, Any]]:
     """Some contracts of a part of the book."""
     book, contracts, holdings, marks = value.book, value.contracts, value.holdings, value.marks
-    account = figures.taken(
+    account = taken(
         figures.account_columns(value) | {"due": value.accounts.due_day}, contracts.account_row[rows]
     )
     symbol, ratio, account_row = (
@@ -67,7 +68,7 @@ def loan_records(engine: Engine, value: Valuation, rows: Ints) -> list[dict[str,
         "unpriced": value.contract_unpriced[rows],
         **call_prices(engine, value, account_row, symbol),
     }
-    found = dict(zip(rows.tolist(), figures.records(columns, book.clients, book.symbols), strict=True))
+    found = dict(zip(rows.tolist(), records(columns, book.clients, book.symbols), strict=True))
     for record in found.values():
         if record["side"] != Kind.LOAN:
             record |= dict.fromkeys(_OF_LOANS_ONLY)
@@ -108,4 +109,4 @@ def holding_records(engine: Engine, value: Valuation) -> list[dict[str, Any]]:
     if len(value.accounts) == 1:
         columns |= call_prices(engine, value, np.zeros(len(symbol), np.int64), symbol)
     largest_first = np.argsort(-columns["value"], kind="stable")
-    return figures.records(figures.taken(columns, largest_first), value.book.clients, value.book.symbols)
+    return records(taken(columns, largest_first), value.book.clients, value.book.symbols)

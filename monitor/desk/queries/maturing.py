@@ -7,7 +7,7 @@ import numpy as np
 from monitor.arrays import Ints
 from monitor.book.engine import Engine
 from monitor.book.state.tables import Kind
-from monitor.desk.queries import figures
+from monitor.desk.queries.columns import records
 
 DUE_WITHIN_DAYS = 5
 
@@ -37,4 +37,4 @@ def due_records(engine: Engine, rows: Ints) -> list[dict[str, Any]]:
         "contract_due": due_day,
         "overdue": due_day <= book.day,
     }
-    return figures.records(columns, book.clients, book.symbols)
+    return records(columns, book.clients, book.symbols)

@@ -15,12 +15,13 @@ from monitor.book.day import Day
 from monitor.book.engine import Engine
 from monitor.book.events import CallCured, Event, Liquidation
 from monitor.book.money import to_cents, whole
+from monitor.book.state.book import Book
 from monitor.book.state.table import NEVER
 from monitor.book.steps.doubts import end_doubt
 from monitor.book.valuation import Valuation
-from monitor.desk import responses
-from monitor.desk.parameters import BadField, Shock, StressPaging
+from monitor.desk.parameters import BadField, Shock
 from monitor.desk.queries import figures
+from monitor.desk.queries.columns import joined
 from monitor.desk.queries.index import Index
 from monitor.desk.queries.listing import Listing
 from monitor.market.closes import Closes
@@ -76,7 +77,7 @@ def _moved(price: Floats, factor: Floats, tick: Floats, at_limit: Flags) -> Floa
 
 def run_stress(index: Index, shock: Shock, progress: Callable[[int, int], None]) -> StressOutcome:
     """`progress` is told the loans done and in all between steps. It may wait, or raise to give up."""
-    engine, by_client = index.engine, figures.ByClient(index.engine.book)
+    engine, by_client = index.engine, _ByClient(index.engine.book)
     if not engine.market.days:
         raise BadField("market_percent", "there are no prices to shock yet", 409)
     outcome = StressOutcome(shock, shocked_closes(engine, shock), [Counter() for _ in range(shock.days)])
@@ -96,8 +97,32 @@ def run_stress(index: Index, shock: Shock, progress: Callable[[int, int], None])
         overhead = min(overhead or longest, longest)
         scale = min(max(STEP_SECONDS, _LEAST_WORK_TO_OVERHEAD * overhead) / longest, 4)
         size = int(np.clip(size * scale, FEWEST_LOANS, MOST_LOANS))
-    outcome.calls = Listing(figures.joined(calls), index.directory)
+    outcome.calls = Listing(joined(calls), index.directory)
     return outcome
+
+
+class _ByClient:
+    """A book's open accounts, client by client. Clients never touch, so the book can be worked in parts.
+
+    Lengths are in positions: an account counts for its holdings or its contracts, and for one at least.
+    """
+
+    def __init__(self, book: Book) -> None:
+        accounts, rows = book.accounts, book.accounts.open_rows()
+        self._rows = rows = rows[np.argsort(accounts.client[rows], kind="stable")]
+        self._clients = accounts.client[rows]
+        counts = (np.bincount(each.account_row, minlength=len(accounts)) for each in book.tables[1:])
+        self._starts = np.append(0, np.cumsum(np.maximum(*counts).clip(1)[rows]))
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def part(self, start: int, size: int) -> tuple[Ints, int]:
+        """The rows of whole clients' accounts, about `size` positions; and where the next part starts."""
+        first, end = self._starts.searchsorted([start, min(start + size, len(self))])
+        if end:
+            end = self._clients.searchsorted(self._clients[end - 1], "right")
+        return np.sort(self._rows[first:end]), int(self._starts[end])
 
 
 class _Part:
@@ -128,7 +153,7 @@ class _Part:
         book = self._fork.book
         used = np.isin(symbols, np.concatenate([book.holdings.symbol, book.contracts.symbol]), kind="table")
         path = [closes.take(used) for closes in self._outcome.closes]
-        calls = figures.joined([self._shock(*day) for day in zip(path, self._outcome.days, strict=True)])
+        calls = joined([self._shock(*day) for day in zip(path, self._outcome.days, strict=True)])
         self._sell_the_rest(path[-1])
         return calls | {"loss": self._share_out_losses(calls)}
 
@@ -215,54 +240,3 @@ def _put_off_maturities(fork: Engine, days: int) -> None:
 
 def _uncovered_cents(value: Valuation) -> int:
     return int(np.maximum(whole(value.debt - value.assets), 0).sum())
-
-
-def _count_without_limit(index: Index) -> int:
-    board = index.engine.market.board[index.symbols.columns["symbol"]]
-    return int(np.count_nonzero((board["limit"] == 0) & (board["price"] > 0)))
-
-
-def report(index: Index, outcome: StressOutcome, paging: StressPaging) -> responses.Stress:
-    calls, last, after = outcome.calls, outcome.days[-1], outcome.later
-    shocked = sum(outcome.days, Counter[str]())
-    at_close, later = (
-        responses.Sales(
-            sales=totals["sales"],
-            **{name: totals[name] / 100 for name in ("proceeds", "bought_back", "loss")},
-        )
-        for totals in (shocked, after)
-    )
-    market = index.engine.market
-    days = [
-        responses.StressDay(
-            date=date_of(market.calendar.session_after(market.days[-1], ahead)),
-            ratio=figures.ratio_of(totals["collateral"], totals["debt"]),
-            **{name: totals[name] for name in ("new_calls", "sales", "deferred")},
-            **{name: totals[name] / 100 for name in ("top_up", "loss", "uncovered")},
-        )
-        for ahead, totals in enumerate(outcome.days, 1)
-    ]
-    date, first = days[0].date, outcome.closes[0]
-    places = calls.select(paging.sort, paging.order, index.matching(calls, paging.q))
-    return responses.Stress(
-        date=date,
-        mode=index.engine.rules.liquidation.mode,
-        new_calls=len(calls),
-        top_up=shocked["top_up"] / 100,
-        warnings=shocked["warnings"],
-        cured=shocked["cured"],
-        deferred=last["deferred"],
-        held_loans=last["held"],
-        ratio_before=index.summary.ratio,
-        ratio_after=days[-1].ratio,
-        at_close=at_close,
-        later=later,
-        unsold=after["unsold"],
-        unsold_uncovered=after["uncovered"] / 100,
-        loss=(shocked["loss"] + after["loss"]) / 100,
-        losses=[responses.Loss(account=account, loss=-cents / 100) for cents, account in outcome.losses],
-        calls=responses.Page[responses.StressedCall](**index.page(calls, places, paging) | {"date": date}),
-        closes=dict(zip(first.symbols, first.close.tolist(), strict=True)),
-        days=days,
-        without_limit=_count_without_limit(index) if outcome.shock.limit_down else 0,
-    )

@@ -11,7 +11,7 @@ from monitor.book.state.table import NEVER
 from monitor.book.state.tables import Margined
 from monitor.book.valuation import Valuation
 from monitor.desk import responses
-from monitor.desk.queries import figures
+from monitor.desk.queries.columns import records
 from monitor.desk.queries.drivers import AccountRisk, account_risk
 from monitor.desk.words import words_in
 from monitor.market.days import date_of
@@ -80,7 +80,7 @@ def _why(
     fields = {
         "ratio": ratio,
         "notes": [*notes, say("equity")] if margin.formula == "equity" else notes,
-        "curve": curve and figures.records(curve._asdict(), value.book.clients, value.book.symbols),
+        "curve": curve and records(curve._asdict(), value.book.clients, value.book.symbols),
         "drivers": risk and list(map(asdict, risk.drivers)),
     }
     return responses.Why.model_validate(margin.model_dump() | fields)

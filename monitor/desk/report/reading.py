@@ -12,6 +12,7 @@ from monitor.desk.parameters import Shock, StressPaging
 from monitor.desk.queries import stress
 from monitor.desk.queries.index import Index, Indexes
 from monitor.desk.queries.shadow import Shadow, shadow_figures
+from monitor.desk.queries.stress_page import stress_page
 from monitor.desk.report.bridge import Bridge, read_bridge
 from monitor.desk.report.record import Record
 from monitor.desk.report.telling import Notice, notices_of
@@ -54,7 +55,7 @@ def read_report(
         beside = shadow_figures(connection, record.rules, engine.book.day) if shadow else None
     index = Indexes().of(engine)
     outcomes = [
-        (shock, stress.report(index, stress.run_stress(index, shock, lambda *_: pause()), StressPaging()))
+        (shock, stress_page(index, stress.run_stress(index, shock, lambda *_: pause()), StressPaging()))
         for shock in (standard_shocks(index) if stresses else ())
     ]
     return DayReport(index, bridge, record, notices_of(record), outcomes, beside)
