@@ -10,9 +10,10 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from monitor.desk.http.advice import AdviceRoutes
-from monitor.desk.http.api import BookRoutes
+from monitor.desk.http.book import BookRoutes
 from monitor.desk.http.evening import EveningRoutes
 from monitor.desk.http.guard import Guard
+from monitor.desk.http.what_if import WhatIfRoutes
 from monitor.desk.http.workers import Workers
 from monitor.desk.parameters import BadField
 from monitor.desk.queries.index import Indexes
@@ -57,7 +58,7 @@ def create_app(view: View, health: APIRouter) -> FastAPI:
         prefix="/api/v1", responses=_PROBLEMS, generate_unique_id_function=lambda route: route.name
     )
     indexes, workers = Indexes(), Workers(view)
-    for routes in (BookRoutes, EveningRoutes, AdviceRoutes):
+    for routes in (BookRoutes, WhatIfRoutes, EveningRoutes, AdviceRoutes):
         routes(view, indexes, workers).add_to(router)
     app.include_router(router)
     # Read now, so that a missing token file stops the daemon's start and not the server's thread.

@@ -1,11 +1,17 @@
 """What every group of routes works with."""
 
+from collections.abc import AsyncIterator, Iterator
+from typing import Any
+
 from fastapi import HTTPException
+from fastapi.responses import StreamingResponse
 
 from monitor.book.engine import Engine
 from monitor.desk.http.workers import Workers
 from monitor.desk.queries.index import Index, Indexes
 from monitor.desk.view import View
+
+CSV_FILE: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
 
 
 class Routes:
@@ -21,3 +27,11 @@ class Routes:
 
     def _index(self) -> Index:
         return self._indexes.of(self._engine())
+
+    def _download(self, name: str, chunks: Iterator[bytes]) -> StreamingResponse:
+        async def paced() -> AsyncIterator[bytes]:
+            while chunk := await self._workers.quick(lambda: next(chunks, b"")):
+                yield chunk
+
+        disposition = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+        return StreamingResponse(paced(), media_type="text/csv", headers=disposition)

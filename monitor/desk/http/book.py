@@ -1,6 +1,5 @@
-"""The routes that read the book, or try things on a copy of it."""
+"""The routes that read the book."""
 
-from collections.abc import AsyncIterator, Iterator
 from functools import partial
 from typing import Annotated, Any
 
@@ -11,17 +10,13 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from monitor import limits
 from monitor.desk import parameters, responses
 from monitor.desk.http import download
-from monitor.desk.http.routes import Routes
+from monitor.desk.http.routes import CSV_FILE, Routes
 from monitor.desk.http.workers import Pause
 from monitor.desk.queries.details import account_detail, loan_detail
 from monitor.desk.queries.events import list_events
 from monitor.desk.queries.figures import accounts_named, next_day
-from monitor.desk.queries.index import Index
 from monitor.desk.queries.notices import add_notices
 from monitor.desk.queries.orders import add_orders
-from monitor.desk.queries.quote import quote
-from monitor.desk.queries.stress import StressOutcome, run_stress
-from monitor.desk.queries.stress_page import stress_page
 from monitor.desk.queries.timeline import timeline
 from monitor.desk.words import reason
 from monitor.market.days import date_of
@@ -36,7 +31,6 @@ Id = Annotated[
     ),
 ]
 AnyLoan = responses.LoanDetail | responses.EndedLoanDetail
-_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
 
 
 class _AnyText(PathConvertor):
@@ -58,12 +52,9 @@ class BookRoutes(Routes):
         router.get("/loan")(self.loan_by_query)
         router.get("/history")(self.history)
         router.get("/calls", response_model=responses.Page[responses.Call])(self.calls)
-        router.get("/calls.csv", responses=_CSV)(self.calls_csv)
+        router.get("/calls.csv", responses=CSV_FILE)(self.calls_csv)
         router.get("/symbols", response_model=responses.Page[responses.Exposure])(self.symbols)
         router.get("/events")(self.events)
-        router.get("/quote")(self.quote)
-        router.post("/stress")(self.stress)
-        router.post("/stress.csv", responses=_CSV)(self.stress_csv)
 
     async def status(
         self, request: Request, asked: Annotated[parameters.Worded, Query()]
@@ -169,45 +160,3 @@ class BookRoutes(Routes):
         """Recorded events with `after` < `seq` < `before`."""
         self._engine()
         return await self._workers.quick(lambda: list_events(self._view.store, asked))
-
-    async def quote(
-        self, request: Request, asked: Annotated[parameters.QuoteParameters, Query()]
-    ) -> responses.Quote:
-        """A new loan as the book would open it at the last close."""
-        return await self._workers.heavy(lambda _: quote(self._engine(), asked), request.is_disconnected)
-
-    async def stress(
-        self, request: Request, shock: parameters.Shock, paging: Annotated[parameters.StressPaging, Query()]
-    ) -> responses.Stress:
-        """The calls, top-ups and losses that follow if the next closes are shocked."""
-
-        def page(pause: Pause) -> responses.Stress:
-            index, outcome = self._outcome(shock, pause)
-            return stress_page(index, outcome, paging)
-
-        return await self._workers.heavy(page, request.is_disconnected)
-
-    async def stress_csv(self, request: Request, shock: parameters.Shock) -> StreamingResponse:
-        """The new calls of a shock, as CSV for Excel."""
-
-        def start(pause: Pause) -> StreamingResponse:
-            index, outcome = self._outcome(shock, pause)
-            return self._download(f"stress-{index.date}", download.stress_csv(index, outcome.calls))
-
-        return await self._workers.heavy(start, request.is_disconnected)
-
-    def _outcome(self, shock: parameters.Shock, pause: Pause) -> tuple[Index, StressOutcome]:
-        """The last outcome is kept, so that paging through it does not run it again."""
-        index = self._index()
-        if index.last_stress is None or index.last_stress.shock != shock:
-            index.last_stress = None
-            index.last_stress = run_stress(index, shock, lambda *_: pause())
-        return index, index.last_stress
-
-    def _download(self, name: str, chunks: Iterator[bytes]) -> StreamingResponse:
-        async def paced() -> AsyncIterator[bytes]:
-            while chunk := await self._workers.quick(lambda: next(chunks, b"")):
-                yield chunk
-
-        disposition = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
-        return StreamingResponse(paced(), media_type="text/csv", headers=disposition)
