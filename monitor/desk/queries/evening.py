@@ -17,7 +17,6 @@ from monitor.book.events import (
     InstructionApplied,
     InstructionRejected,
     Liquidation,
-    LiquidationWithdrawn,
     PriceAnomaly,
     TradeBooked,
     decode_event,
@@ -25,6 +24,7 @@ from monitor.book.events import (
 from monitor.book.instructions import OPENING_SIDES
 from monitor.desk import responses
 from monitor.desk.queries import notices
+from monitor.desk.queries.withdrawals import Withdrawals
 from monitor.store import bulk
 from monitor.store.database import Store
 from monitor.store.events import head
@@ -147,16 +147,13 @@ class Evenings:
 
 def _sales(newest_first: list[Event]) -> list[Liquidation | TradeBooked]:
     """Forced sales that no correction has taken back, and the fills of ordered ones."""
-    withdrawn, found = set[tuple[object, ...]](), list[Liquidation | TradeBooked]()
-    for event in newest_first:
-        whose = (event.account, event.loan, event.symbol)
-        if isinstance(event, LiquidationWithdrawn):
-            withdrawn.add((*whose, event.sold, event.shares))
-        elif isinstance(event, Liquidation):
-            found += [] if (*whose, event.date, event.shares) in withdrawn else [event]
-        elif isinstance(event, TradeBooked) and event.side not in OPENING_SIDES:
-            found.append(event)
-    return found
+    withdrawals = Withdrawals(reversed(newest_first))
+    return [
+        each
+        for each in newest_first
+        if (isinstance(each, Liquidation) and not withdrawals.cover(each))
+        or (isinstance(each, TradeBooked) and each.side not in OPENING_SIDES)
+    ]
 
 
 def refused_at_intake(store: Store, since: str, offset: int, limit: int) -> tuple[int, list[dict[str, Any]]]:

@@ -29,7 +29,7 @@ def loss_of(sales: Iterable[kinds.Liquidation]) -> float:
 
 class EventTables(Tables):
     def _row(self, event: Event, **more: Any) -> dict[str, Any]:
-        status = "withdrawn" if self.record.is_withdrawn(event) else "missed" if event.missed else None
+        status = "withdrawn" if self.record.withdrawals.cover(event) else "missed" if event.missed else None
         return asdict(event) | {
             "name": self.names.get(event.account),
             "event_id": event.id,

@@ -6,7 +6,6 @@ A day's events are those dated that day, whenever they came, and all others from
 import datetime as dt
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
@@ -15,6 +14,7 @@ from sqlalchemy import Connection
 from monitor.book import events as kinds
 from monitor.book import instructions
 from monitor.book.events import Event, decode_event
+from monitor.desk.queries.withdrawals import Withdrawals, first_day
 from monitor.market.days import date_of
 from monitor.store import bulk, journal, schema
 from monitor.store.events import head
@@ -55,8 +55,9 @@ class Record:
         before = log.seq.between(previous.after_seq + 1 if previous else 0, closing.after_seq)
         found = [*read(before, log.day == day), *read(log.seq.between(closing.after_seq + 1, last_seq))]
         later = read(log.seq > last_seq, (log.day == day) | log.type.in_(_WITHDRAWALS))
-        for event in (*found, *(each for each in later if _first_day(each) == self.date)):
+        for event in (*found, *(each for each in later if first_day(each) == self.date)):
             self._events[type(event)].append(event)
+        self.withdrawals = Withdrawals(self.among(kinds.CallWithdrawn, kinds.LiquidationWithdrawn))
         ordered = read(before, log.type == "sale_ordered", log.day == previous.day) if previous else ()
         self.earlier_orders = [each for each in ordered if isinstance(each, kinds.SaleOrdered)]
         # The list also has what the book refused later, and the events tell of that.
@@ -80,15 +81,7 @@ class Record:
         return [each for each in self.of(kind) if each.date == self.date]
 
     def standing(self, kind: type[Kind]) -> list[Kind]:
-        return [each for each in self.own(kind) if not self.is_withdrawn(each)]
-
-    def is_withdrawn(self, event: Event) -> bool:
-        return self._withdrawals.get(_subject(event), 0) > event.seq
-
-    @cached_property
-    def _withdrawals(self) -> dict[tuple[Any, ...], int]:
-        withdrawals = self.among(kinds.CallWithdrawn, kinds.LiquidationWithdrawn)
-        return {_subject(each): each.seq for each in withdrawals}
+        return [each for each in self.own(kind) if not self.withdrawals.cover(each)]
 
 
 def _is_override(event: Event) -> bool:
@@ -112,26 +105,6 @@ def _is_reported(event: Event) -> bool:
         case kinds.TradeBooked():
             return not event.adequate or _is_override(event) or event.side in ("sell", "cover")
     return True
-
-
-def _first_day(event: Event) -> dt.date:
-    """For a withdrawal, the day of what it withdraws."""
-    match event:
-        case kinds.CallWithdrawn():
-            return event.called
-        case kinds.LiquidationWithdrawn():
-            return event.sold
-    return event.date
-
-
-def _subject(event: Event) -> tuple[Any, ...]:
-    """The same for a call or a sale and for its withdrawal."""
-    match event:
-        case kinds.MarginCall() | kinds.CallWithdrawn():
-            return _first_day(event), event.account, event.loan
-        case kinds.Liquidation() | kinds.LiquidationWithdrawn():
-            return _first_day(event), event.account, event.loan, event.symbol, event.shares, event.price
-    return ()
 
 
 def _rejections(connection: Connection, previous: int | None, following: int | None) -> list[dict[str, Any]]:
