@@ -46,18 +46,18 @@ class Evening:
     rejected: list[InstructionRejected | InputSetAside]
     differences: list[BookDifference]
     sales: list[Liquidation | TradeBooked]
-    delivered: list[notices.Notice]
-    failed: list[notices.Notice]
+    delivered: list[notices.LastTry]
+    failed: list[notices.LastTry]
     # What the last day was closed without.
     missing: str | None
     # When the close before the last got its final input. What intake has refused since is this evening's.
     began_at: str
 
-    def failures(self, state: responses.NoticeState) -> list[notices.Notice]:
+    def failures(self, state: responses.NoticeState) -> list[notices.LastTry]:
         """An account with no address is given once."""
         found = [each for each in self.failed if each.state == state]
         if state == "no_address":
-            firsts: dict[str | None, notices.Notice] = {}
+            firsts: dict[str | None, notices.LastTry] = {}
             found = [each for each in found if firsts.setdefault(each.tried.account, each) is each]
         return found
 

@@ -19,7 +19,7 @@ Try = NoticeDelivered | NoticeFailed
 TYPES = ("notice_delivered", "notice_failed")
 
 
-class Notice(NamedTuple):
+class LastTry(NamedTuple):
     """The last try at one address. `reached` is whether it was delivered at any of the account's."""
 
     tried: Try
@@ -65,12 +65,12 @@ class Tries:
     def of(self, event: Event) -> list[Try]:
         return list(self._by_event.get((event.account, event.id), {}).values())
 
-    def latest(self) -> list[Notice]:
+    def latest(self) -> list[LastTry]:
         """The newest first."""
-        found: list[Notice] = []
+        found: list[LastTry] = []
         for addresses in self._by_event.values():
             reached = any(isinstance(each, NoticeDelivered) for each in addresses.values())
-            found += (Notice(each, reached) for each in addresses.values())
+            found += (LastTry(each, reached) for each in addresses.values())
         return sorted(found, key=lambda each: -each.tried.seq)
 
 

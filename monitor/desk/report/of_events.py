@@ -11,7 +11,7 @@ from monitor.book import events as kinds
 from monitor.book.events import Event
 from monitor.book.money import to_cents
 from monitor.desk.report.table import Row, Table, Tables
-from monitor.desk.report.telling import Notice, Result
+from monitor.desk.report.telling import OwedNotice, Result
 from monitor.notices import wording
 
 _CORRECTIONS = (kinds.CloseCorrected, kinds.CallWithdrawn, kinds.LiquidationWithdrawn, kinds.AccountCorrected)
@@ -190,7 +190,7 @@ class EventTables(Tables):
         notices = [each for each in self.report.notices if each.result == "delivered"]
         return self._notices("told", notices)
 
-    def _notices(self, name: str, notices: list[Notice]) -> Table:
+    def _notices(self, name: str, notices: list[OwedNotice]) -> Table:
         """A row for each address."""
 
         def rows() -> Iterator[Row]:
@@ -198,7 +198,7 @@ class EventTables(Tables):
                 if not tries:
                     yield self._row(event, result=self.words("result.unrecorded"), reason=None)
                 for each in tries:
-                    result = self.words(f"result.{Notice(event, [each]).result}")
+                    result = self.words(f"result.{OwedNotice(event, [each]).result}")
                     row = self._row(event, result=result, reason=None, time=self.local(each.time))
                     row |= {name: getattr(each, name) for name in ("address", "attempt", "text_hash")}
                     if isinstance(each, kinds.NoticeFailed):

@@ -15,7 +15,7 @@ from monitor.desk.queries.shadow import Shadow, shadow_figures
 from monitor.desk.queries.stress_page import stress_page
 from monitor.desk.report.bridge import Bridge, read_bridge
 from monitor.desk.report.record import Record
-from monitor.desk.report.telling import Notice, notices_of
+from monitor.desk.report.telling import OwedNotice, notices_of
 from monitor.settings import Settings
 from monitor.store.database import Store
 from monitor.store.past_book import engine_as_of
@@ -31,7 +31,7 @@ class DayReport:
     index: Index  # of the book at the day's close, as corrected since
     bridge: Bridge
     record: Record
-    notices: list[Notice]
+    notices: list[OwedNotice]
     stresses: list[tuple[Shock, responses.Stress]]
     shadow: Shadow | None
 

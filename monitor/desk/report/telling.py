@@ -21,7 +21,7 @@ OWED = (
 )
 
 
-class Notice(NamedTuple):
+class OwedNotice(NamedTuple):
     """An event that is owed to a client. `tries` has, for each address, its delivery or its last failure."""
 
     event: Event
@@ -37,11 +37,11 @@ class Notice(NamedTuple):
         return "failed" if all(each.final for each in failures) else "retrying"
 
 
-def notices_of(record: Record) -> list[Notice]:
+def notices_of(record: Record) -> list[OwedNotice]:
     """The most urgent kinds first. A withdrawal that came after the next close is in that day's report."""
     tries = Tries(each for each in record.among(NoticeDelivered, NoticeFailed) if isinstance(each, Try))
     return [
-        Notice(event, tries.of(event))
+        OwedNotice(event, tries.of(event))
         for kind in OWED
         for event in record.among(kind)
         if event.date <= record.date
