@@ -150,6 +150,13 @@ def shocked(book, **shock):
     return stress_page(index, stress.run_stress(index, Shock(**shock), lambda *_: None), StressPaging())
 
 
+def test_a_stress_says_what_its_top_ups_restore():
+    book = Scenario(flat_rules(liquidation={"restore_ratio": 1.5}))
+    book.close(10, snapshot(0, {"X": 1400}, [contract(10_000, "X", 1000)]))
+    result = shocked(book, market_percent=-10)
+    assert (result.top_up, result.restore_ratio) == (2400, 1.5)
+
+
 @pytest.mark.parametrize("mode", ["simulate", "order"])
 @pytest.mark.parametrize("limit", [0.1, 0])
 def test_limit_down_days_worked_by_hand(mode, limit):
