@@ -42,17 +42,17 @@ class KeptBook:
                 f"shard: this book is shard {shard.index} of {shard.count}, and cannot become another"
             )
         book = pages.load(connection, position) if position else None
-        self.engine = self.learnt.engine(connection, rules, book)
-        self.engine.last_seq = events.head(connection).last_seq
-        self.snapshot = self.engine.snapshot()
+        self.adopt(self.learnt.engine(connection, rules, book), events.head(connection).last_seq)
         return interrupted
 
     def relearn(self, connection: Connection) -> None:
         """Rebuild the market and the model, after a change to the rules or to history."""
-        last_seq = self.engine.last_seq
-        self.engine = self.learnt.engine(connection, self.settings, self.engine.book)
-        self.engine.last_seq = last_seq
-        self.snapshot = self.engine.snapshot()
+        self.adopt(self.learnt.engine(connection, self.settings, self.engine.book), self.engine.last_seq)
+
+    def adopt(self, engine: Engine, last_seq: int) -> None:
+        """One that is as the store has it."""
+        self.engine, engine.last_seq = engine, last_seq
+        self.snapshot = engine.snapshot()
 
     def holds(self, connection: Connection) -> Holds:
         def announce(kind: type[Event], day: int, **fields: Any) -> Event:

@@ -71,9 +71,9 @@ def run_again(kept: KeptBook, connection: Connection, entry: journal.Entry) -> N
     recording.record(connection, told)
     history.replace(connection, records, book, entry.number)
     pages.save(connection, kept.snapshot.book, book, kept.settings.shard)
-    kept.engine.last_seq = engine.last_seq = entry.after_seq + len(told)
+    kept.engine.last_seq = entry.after_seq + len(told)
     if engine.fingerprint == kept.engine.fingerprint:
-        kept.engine, kept.snapshot = engine, engine.snapshot()
+        kept.adopt(engine, kept.engine.last_seq)
     else:
         kept.relearn(connection)
 

@@ -115,6 +115,12 @@ def places_in_runs(keys: Ints) -> Ints:
     return places
 
 
+def in_rounds(rows: Ints, keys: Ints) -> list[Ints]:
+    """Rows whose keys are in order: the first of each key, then the second of each, and so on."""
+    turn = places_in_runs(keys)
+    return np.split(rows[np.argsort(turn, kind="stable")], np.cumsum(np.bincount(turn))[:-1])
+
+
 def _among(keys: Smalls, wanted: Smalls) -> Flags:
     """`np.isin` for numbers of rows or clients, and -1; at a fraction of its cost."""
     chosen = np.zeros(max(keys.max(initial=0), wanted.max()) + 2, bool)

@@ -88,6 +88,15 @@ class Outcomes:
         return found
 
 
+def objection(closing: Closing, trade: Trade, account_rows: list[int]) -> str:
+    """Why a client with those accounts, or with none, cannot have a fill, if it cannot."""
+    try:
+        closing.refuse_if_stated(trade.account, account_rows, trade.date)
+    except Refused as refusal:
+        return str(refusal)
+    return "" if account_rows or trade.side in OPENING_SIDES else "account: there is no such account"
+
+
 class Round:
     def __init__(self, closing: Closing, outcomes: Outcomes) -> None:
         self._closing, self._book, self._outcomes = closing, closing.book, outcomes
@@ -126,13 +135,8 @@ class Round:
         suspect = is_new.copy()
         suspect[whose[fills.day[whose] <= accounts.stated_day[rows]]] = True
 
-        def why(index: int, trade: Trade) -> str | None:
-            try:
-                own_rows = [] if is_new[index] else closing.accounts_named(trade.account)
-                closing.refuse_if_stated(trade.account, own_rows, trade.date)
-            except Refused as refusal:
-                return str(refusal)
-            return None if trade.side in OPENING_SIDES else "account: there is no such account"
+        def why(index: int, trade: Trade) -> str:
+            return objection(closing, trade, [] if is_new[index] else closing.accounts_named(trade.account))
 
         return fills.take(self._without(fills, suspect, why))
 

@@ -17,10 +17,10 @@ from monitor.book.instructions import LENDING_SIDES, OPENING_SIDES, Trade
 from monitor.book.money import whole
 from monitor.book.recorder import as_many_as_fit
 from monitor.book.state.movements import Cause
-from monitor.book.state.table import NEVER, places_in_runs
+from monitor.book.state.table import NEVER, in_rounds
 from monitor.book.state.tables import NOT_SET, Kind
 from monitor.book.steps import paying
-from monitor.book.steps.fills import SIDES, Fills, Outcomes, Round
+from monitor.book.steps.fills import SIDES, Fills, Outcomes, Round, objection
 from monitor.book.valuation import Valuation
 from monitor.market.days import day_of
 
@@ -39,10 +39,9 @@ def apply_trades(closing: Closing, trades: Sequence[Trade]) -> None:
         return
     fills, outcomes = _in_order(closing, trades), Outcomes(len(trades))
     for place in np.flatnonzero(fills.client < 0).tolist():
-        outcomes.refusals[place] = _why_unknown(closing, fills.trade[place])
+        outcomes.refusals[place] = objection(closing, fills.trade[place], [])
     by_client = np.argsort(fills.client, kind="stable")[len(outcomes.refusals) :]
-    turn = places_in_runs(fills.client[by_client])
-    for places in np.split(by_client[np.argsort(turn, kind="stable")], np.cumsum(np.bincount(turn))[:-1]):
+    for places in in_rounds(by_client, fills.client[by_client]):
         Round(closing, outcomes).book(fills.take(places))
     for place, reason in sorted(outcomes.refusals.items()):
         trade = fills.trade[place]
@@ -99,14 +98,6 @@ def _in_order(closing: Closing, trades: Sequence[Trade]) -> Fills:
     fills = fills.take(np.lexsort((~fills.opens, time, fills.day)))
     fills.place[:] = np.arange(len(fills))
     return fills
-
-
-def _why_unknown(closing: Closing, trade: Trade) -> str:
-    try:
-        closing.refuse_if_stated(trade.account, [], trade.date)
-    except Refused as refusal:
-        return str(refusal)
-    return "account: there is no such account"
 
 
 def _tell(closing: Closing, fills: Fills, outcomes: Outcomes, opened: Valuation, opened_rows: Ints) -> None:

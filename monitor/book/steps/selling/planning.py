@@ -10,7 +10,7 @@ from monitor.book.closing import Closing
 from monitor.book.margin import Sums, short_requirement
 from monitor.book.money import whole
 from monitor.book.sharing import in_turn, totals
-from monitor.book.state.table import places_in_runs
+from monitor.book.state.table import in_rounds, places_in_runs
 from monitor.book.steps.paying import principal_left
 from monitor.book.steps.selling.seller import Estate, Position
 
@@ -66,8 +66,7 @@ class Plan:
         lacking = ~self.restored(self._rules.liquidation.room)
         for short in (False, True, False):
             chosen = np.flatnonzero((self._is_short == short) & lacking[self._estate])
-            turn = places_in_runs(self._estate[chosen])
-            for held in np.split(chosen[np.argsort(turn, kind="stable")], np.cumsum(np.bincount(turn))[:-1]):
+            for held in in_rounds(chosen, self._estate[chosen]):
                 if len(held := held[lacking[self._estate[held]] & (self._shares[held] > 0)]):
                     (self._cover if short else self._sell)(held)
                     estates = self._estate[held]
