@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from monitor.arrays import Ints
 from monitor.book import events as kinds
@@ -18,7 +17,7 @@ from monitor.book.recorder import Recorder
 from monitor.book.state.book import Book
 from monitor.book.state.past import Changes, take_back, take_back_day, with_ended_rows
 from monitor.book.state.table import NEVER
-from monitor.book.state.tables import NOT_SET, Kind
+from monitor.book.state.tables import Kind
 from monitor.book.valuation import Valuation
 from monitor.market.days import date_of
 
@@ -43,24 +42,6 @@ def go_back(book: Book, clients: Ints, changes: dict[int, Changes]) -> tuple[Boo
         precedents[day].note_calls(part, moved, day)
         take_back_day(part, day, moved.take(~moved.after_calls))
     return part.part(part.accounts.open_rows()), precedents
-
-
-def put_back(book: Book, clients: Ints, part: Book) -> None:
-    """Replace all the rows of some clients with the open ones of `part`."""
-    rest = book.part(np.flatnonzero(book.accounts.is_open() & ~np.isin(book.accounts.client, clients)))
-    part = part.part(part.accounts.open_rows())
-    part.contracts.account_row += len(rest.accounts)
-    part.holdings.account_row += len(rest.accounts)
-    part.holdings.contract_row[part.holdings.contract_row != NOT_SET] += len(rest.contracts)
-    moved_to = []
-    for table, more in zip(rest.tables, part.tables, strict=True):
-        table.extend(more)
-        table.keep(order := np.argsort(table.number, kind="stable"))
-        moved_to.append(np.append(np.argsort(order), NOT_SET))
-    rest.contracts.account_row[:] = moved_to[0][rest.contracts.account_row]
-    rest.holdings.account_row[:] = moved_to[0][rest.holdings.account_row]
-    rest.holdings.contract_row[:] = moved_to[1][rest.holdings.contract_row]
-    book.replace_tables(rest, part.last_numbers)
 
 
 def tell_events(recorder: Recorder, was: list[Event], now: list[Event], tag: str, late: Day) -> None:

@@ -13,10 +13,14 @@ from monitor.book.events import Event, encode_event
 from monitor.book.structs import by_position
 
 
+def _surely_fit(names: list[str], bytes_each: int) -> bool:
+    return len(names) * (4 * limits.ID_LENGTH + bytes_each) <= limits.LIST_BYTES
+
+
 def runs_that_fit(names: list[str], bytes_each: int = 3) -> Iterator[slice]:
     """Cut a list into runs that each fit one event, given the bytes that go with each name."""
     start = size = 0
-    if len(names) * (4 * limits.ID_LENGTH + bytes_each) > limits.LIST_BYTES:
+    if not _surely_fit(names, bytes_each):
         for index, name in enumerate(names):
             cost = len(encode_event(name)) + bytes_each
             if size + cost > limits.LIST_BYTES:
@@ -27,7 +31,7 @@ def runs_that_fit(names: list[str], bytes_each: int = 3) -> Iterator[slice]:
 
 
 def as_many_as_fit(names: list[str], bytes_each: int = 3) -> list[str]:
-    return names[next(runs_that_fit(names, bytes_each))]
+    return names[:] if _surely_fit(names, bytes_each) else names[next(runs_that_fit(names, bytes_each))]
 
 
 def _hashed(text: str) -> str:

@@ -33,6 +33,8 @@ RETRY_SECONDS = 1.0
 PROVE_SECONDS = 5
 # The embedded broker is restarted once so many looks in a row, a retry apart, find it out of reach.
 UNREACHED_LOOKS = 30
+# At the usual 700, the collector goes over a day's objects many times while they are being made.
+YOUNG_OBJECTS = 100_000
 
 
 class Daemon:
@@ -150,6 +152,7 @@ class Daemon:
         ledger = Ledger(writer, self.view.settings, self._data_dir)
         # Otherwise the collector walks every account's name again and again while a day's events are made.
         gc.freeze()
+        gc.set_threshold(YOUNG_OBJECTS)
         with writer.transaction(changes=False) as connection:
             head = events.head(connection)
         self._book_id, self.view.last_seq, self.view.published_seq = (

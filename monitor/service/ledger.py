@@ -210,7 +210,7 @@ class Ledger(KeptBook):
         receipts = intake.store(connection, messages, reasons)
         self.holds(connection).hold_those_ahead()
         if any(kind == "instructions" for kind, _ in messages):
-            self.engine.book.numbers_by_id()  # It is built once, and better now than ahead of the calls.
+            self.engine.book.prepare()
         recording.record_notices(connection, self.engine, intake.notices)
         for place, reason in culprits.items():
             (kind, _), (name, *_) = messages[place], intake.ids_in(*messages[place])

@@ -106,7 +106,7 @@ class Rerun:
         mending.tell_accounts(recorder, before, after, str(number))
 
         records = self._merged(now.records, changes)
-        mending.put_back(book, clients, part)
+        book.put_back(clients, part)
         book.securities = self._corrected(book.securities, part.securities)
         Moment.of(part).set(book)
         now.engine.book = book

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from itertools import chain, islice
 from typing import Any
 
 import sqlalchemy as sa
@@ -29,12 +30,22 @@ def insert_rows(
 ) -> None:
     with _cursor(connection) as cursor:
         if _is_sqlite(connection):
-            places = ", ".join("?" * len(names))
-            cursor.executemany(f"INSERT INTO {table.name} ({_listed(names)}) VALUES ({places})", rows)
+            _insert_in_runs(cursor, table, names, iter(rows))
         else:
             with cursor.copy(f"COPY {table.name} ({_listed(names)}) FROM STDIN") as copy:
                 for row in rows:
                     copy.write_row(row)
+
+
+def _insert_in_runs(cursor: Any, table: Table, names: Sequence[str], rows: Iterator[Sequence[Any]]) -> None:
+    """Many rows to a statement, since each statement lets go of the interpreter and waits to get it back."""
+    # FAIL spares SQLite a journal for each statement. They come in two sizes, as each size holds its last values.
+    one, most = f"({', '.join('?' * len(names))})", VALUES_IN_A_LIST // len(names)
+    start = f"INSERT OR FAIL INTO {table.name} ({_listed(names)}) VALUES "
+    full = start + ", ".join([one] * most)
+    while len(run := list(islice(rows, most))) == most:
+        cursor.execute(full, list(chain.from_iterable(run)))
+    cursor.executemany(start + one, run)
 
 
 def delete_rows(connection: Connection, table: Table, keys: Sequence[Sequence[Any]]) -> None:

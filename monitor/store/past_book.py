@@ -8,7 +8,6 @@ from sqlalchemy import Connection
 
 from monitor.arrays import Ints
 from monitor.book.engine import Engine
-from monitor.book.mending import put_back
 from monitor.book.standing import CLIENTS_AT_A_TIME
 from monitor.book.state.book import Book
 from monitor.errors import InputError
@@ -57,5 +56,5 @@ def _taken_back(connection: Connection, book: Book, day: int) -> Book:
     batches = client_batches(book)
     past = history.eve_of(connection, book, next(batches), following)
     for clients in batches:
-        put_back(past, clients, history.eve_of(connection, book, clients, following))
+        past.put_back(clients, history.eve_of(connection, book, clients, following))
     return past

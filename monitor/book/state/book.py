@@ -12,7 +12,7 @@ from monitor import limits
 from monitor.arrays import Flags, Ints, Smalls
 from monitor.book.state.interest import Balance, Debt, OwnCash
 from monitor.book.state.movements import Cause, Log, Movements
-from monitor.book.state.table import NEVER, ClientTable, RowIndex
+from monitor.book.state.table import NEVER, ClientTable, RowIndex, places_in
 from monitor.book.state.tables import NOT_SET, Accounts, Contracts, Holdings, Kind, Origin, Securities
 from monitor.market.calendars import Calendar
 from monitor.market.names import Names
@@ -128,6 +128,13 @@ class Book:
         found: Ints = rows[table.ended_day[rows] == NEVER]
         return found
 
+    def prepare(self) -> None:
+        """Do ahead of a day what would otherwise keep its calls waiting."""
+        self.numbers_by_id()
+        for table, name in zip(self.tables, ("client", "account_row", "account_row"), strict=True):
+            table.reserve(len(table) // 16)
+            self._indexes[table.NAME, name].sort(getattr(table, name))
+
     def forget_rows(self) -> None:
         """After rows have moved, or changed their account."""
         self._indexes: dict[tuple[str, str], RowIndex] = defaultdict(RowIndex)
@@ -181,8 +188,9 @@ class Book:
     # Copies
 
     def copy(self) -> "Book":
-        twin = self._with(*(table.copy() for table in self.tables))
-        twin.securities, twin._indexes = self.securities.copy(), copy.deepcopy(self._indexes)
+        twin = self._with(*(table.twin() for table in self.tables))
+        twin.securities = self.securities.copy()
+        twin._indexes.update((key, copy.copy(index)) for key, index in list(self._indexes.items()))
         twin.earlier_share_movements = [*self.earlier_share_movements, self.log.movements(only_shares=True)]
         twin.earlier_reversible = [*self.earlier_reversible, self.log.reversible()]
         twin.ended_contracts = [*self.ended_contracts]
@@ -197,10 +205,10 @@ class Book:
             self.contracts.take(contract_rows),
             self.holdings.take(self.holdings_in(account_rows)),
         )
-        part.contracts.account_row[:] = account_rows.searchsorted(part.contracts.account_row)
-        part.holdings.account_row[:] = account_rows.searchsorted(part.holdings.account_row)
-        backed = part.holdings.contract_row
-        backed[:] = np.where(backed == NOT_SET, NOT_SET, contract_rows.searchsorted(backed))
+        for table in (part.contracts, part.holdings):
+            table.account_row[:] = places_in(account_rows, table.account_row)
+        backs = part.holdings.contract_row != NOT_SET
+        part.holdings.contract_row[backs] = places_in(contract_rows, part.holdings.contract_row[backs])
         return part
 
     def _with(self, *tables: Any) -> "Book":
@@ -214,10 +222,19 @@ class Book:
 
     # Changes
 
-    def replace_tables(self, other: "Book", last_numbers: dict[str, int]) -> None:
-        self.accounts, self.contracts, self.holdings = other.tables
-        self.last_numbers, self._open_numbers = dict(last_numbers), None
-        self.forget_rows()
+    def put_back(self, clients: Ints, part: "Book") -> None:
+        """Replace all the rows of some clients with the open ones of `part`."""
+        part = part.part(part.accounts.open_rows())
+        part.contracts.account_row += len(self.accounts)
+        part.holdings.account_row += len(self.accounts)
+        part.holdings.contract_row[part.holdings.contract_row != NOT_SET] += len(self.contracts)
+        kept = []
+        for table, more in zip(self.tables, part.tables, strict=True):
+            others = np.flatnonzero(table.is_open() & ~np.isin(table.client, clients))
+            rows = np.concatenate([others, table.extend(more)])
+            kept.append(rows[np.argsort(table.number[rows], kind="stable")])
+        self._keep(kept)
+        self.last_numbers, self._open_numbers = dict(part.last_numbers), None
 
     def add(self, table: Table, new: Table) -> Ints:
         """Number and append rows, and return them. What they hold is for the caller to log."""
@@ -282,9 +299,9 @@ class Book:
     def end_contracts(self, rows: Ints) -> Ints:
         """What they hold and owe leaves the book. Return the rows of their accounts that go on."""
         contracts = self.contracts
-        self.cash.clear(rows[contracts.kind[rows] == Kind.LOAN])
+        self.cash.clear(loans := rows[contracts.kind[rows] == Kind.LOAN])
         self.debt.clear(rows)
-        self.end_holdings(self.holdings_of(rows), Cause.RETURNED)
+        self.end_holdings(self.holdings_of(loans), Cause.RETURNED)
         self.log.set(contracts, rows, shares=0, deferred=0, ended_day=self.log.day)
         ids = contracts.loan[rows].tolist()
         self.ended_ids.update(zip(ids, self.clients.of(contracts.client[rows]), strict=True))
@@ -309,13 +326,19 @@ class Book:
     def sweep(self) -> None:
         """Drop the rows that have ended, if there are many."""
         if any(table.count_open() < len(table) * (1 - _ENDED_SHARE) for table in self.tables):
-            account_row, contract_row = (np.cumsum(each.is_open()) - 1 for each in self.tables[:2])
-            for table in self.tables:
-                table.keep(table.open_rows())
-            self.contracts.account_row[:] = account_row[self.contracts.account_row]
-            self.holdings.account_row[:] = account_row[self.holdings.account_row]
-            self.holdings.contract_row[:] = np.append(contract_row, NOT_SET)[self.holdings.contract_row]
-            self.forget_rows()
+            self._keep([table.open_rows() for table in self.tables])
+
+    def _keep(self, kept: list[Ints]) -> None:
+        """Only some rows of each table, in the order given."""
+        account_row, contract_row = (np.full(len(table) + 1, NOT_SET, np.int32) for table in self.tables[:2])
+        for moved_to, rows in zip((account_row, contract_row), kept, strict=False):
+            moved_to[rows] = np.arange(len(rows))
+        for table, rows in zip(self.tables, kept, strict=True):
+            table.keep(rows)
+        self.contracts.account_row[:] = account_row[self.contracts.account_row]
+        self.holdings.account_row[:] = account_row[self.holdings.account_row]
+        self.holdings.contract_row[:] = contract_row[self.holdings.contract_row]
+        self.forget_rows()
 
 
 def shard_of(account: str, count: int) -> int:

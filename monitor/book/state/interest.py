@@ -75,6 +75,8 @@ class Balance:
     def value(self, rows: Selection = slice(None), when: When | None = None) -> Floats:
         """In cents, not rounded."""
         principal, interest, since = self.principal[rows], self.interest[rows], self.since[rows]
+        if not (principal.any() or interest.any()):
+            return np.zeros(len(principal))
 
         def under(accrual: Accrual, applies: Flags | None = None) -> Any:
             elapsed = np.maximum(np.subtract(accrual.clock(when or self._now), since, dtype=np.int64), 0)
@@ -82,6 +84,8 @@ class Balance:
 
         if (other := self._other_terms(rows)) is None:
             value = under(self.accrual)
+        elif other[0].all():
+            value = under(other[1])
         else:
             value = np.where(other[0], under(other[1], other[0]), under(self.accrual, ~other[0]))
         bounded: Floats = value.clip(-limits.STORED, limits.STORED)

@@ -18,7 +18,9 @@ NO_SYMBOL = -1
 
 Selection = Ints | Smalls | Flags | slice
 
-_MOST_ROWS_TO_SCAN = 32_768
+# Sorting a column costs about as much as scanning it so many times.
+_SCANS_A_SORT = 8
+_LEAST_ROWS_TO_SORT = 4_096
 
 
 def column(dtype: type, blank: Any = 0) -> Any:
@@ -62,7 +64,11 @@ class BookTable:
         return {name: getattr(self, name) for name in _layout(type(self))}
 
     def take(self, rows: Selection) -> Self:
-        return type(self)(**{name: values[rows] for name, values in self.columns().items()})
+        if isinstance(rows, slice):
+            return type(self)(**{name: values[rows] for name, values in self.columns().items()})
+        # `take` is quicker than an index, and far quicker than flags that are read again for each column.
+        places = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64, copy=False)
+        return type(self)(**{name: values.take(places) for name, values in self.columns().items()})
 
     def copy(self) -> Self:
         return type(self)(**{name: values.copy() for name, values in self.columns().items()})
@@ -74,26 +80,49 @@ class BookTable:
             setattr(self, name, getattr(self, name)[rows])
 
     def extend(self, more: Self) -> Ints:
-        """Append rows and return them. Spare room is kept, so that adding one row does not copy them all."""
-        room: dict[str, NDArray[Any]] = vars(self).setdefault("_room", {})
-        start, end = len(self), len(self) + len(more)
+        """Append rows and return them."""
+        start, end, room = len(self), len(self) + len(more), self.reserve(len(more))
         for name, values in more.columns().items():
-            if name not in room or len(room[name]) < end:
-                room[name] = np.empty(end + end // 8 + 16, values.dtype)
-                room[name][:start] = getattr(self, name)
             room[name][start:end] = values
             setattr(self, name, room[name][:end])
         return np.arange(start, end)
+
+    def reserve(self, count: int) -> dict[str, NDArray[Any]]:
+        """The columns, with room for at least so many more rows. So adding one row does not copy them all."""
+        room: dict[str, NDArray[Any]] = vars(self).setdefault("_room", {})
+        start = len(self)
+        for name, values in self.columns().items():
+            if name not in room or len(room[name]) < start + count:
+                room[name] = np.empty((start + count) * 9 // 8 + 16, values.dtype)
+                room[name][:start] = values
+                setattr(self, name, room[name][:start])
+        return room
 
 
 @dataclass(eq=False)
 class ClientTable(BookTable):
     """Rows that belong to a client. One that has ended holds and owes nothing, so sums may include it."""
 
+    # The columns that never change once a row has been added.
+    FIXED: ClassVar[tuple[str, ...]] = ("number", "client", "booked_day")
+
     number: Ints = column(np.int64)
     client: Smalls = column(np.int32)  # in `Book.clients`: the name that events give as `account`
     booked_day: Smalls = column(np.int32)
     ended_day: Smalls = column(np.int32, NEVER)
+
+    def twin(self) -> Self:
+        """A copy that shares the fixed columns. One that is all 0 takes no memory until it is written to."""
+        columns = self.columns()
+        for name, values in columns.items():
+            if name in self.FIXED:
+                columns[name] = values.view()
+                columns[name].flags.writeable = False
+            elif values.dtype == object or values[:1].any() or values.any():
+                columns[name] = values.copy()
+            else:
+                columns[name] = np.zeros(len(values), values.dtype)
+        return type(self)(**columns)
 
     def is_open(self) -> Flags:
         is_open: Flags = self.ended_day == NEVER
@@ -109,6 +138,15 @@ class ClientTable(BookTable):
         return self.number.searchsorted(numbers)
 
 
+def places_in(rows: Ints, some: Ints | Smalls) -> Ints:
+    """Where `some` of `rows`, which are in order, are among them."""
+    if not len(some) or len(some) * 100 < rows[-1]:
+        return rows.searchsorted(some)
+    places = np.empty(rows[-1] + 1, np.int64)
+    places[rows] = np.arange(len(rows))
+    return places.take(some)
+
+
 def places_in_runs(keys: Ints) -> Ints:
     """For keys that are in order: 0 for the first with each value, 1 for the second, and so on."""
     places: Ints = np.arange(len(keys)) - keys.searchsorted(keys)
@@ -121,36 +159,47 @@ def in_rounds(rows: Ints, keys: Ints) -> list[Ints]:
     return np.split(rows[np.argsort(turn, kind="stable")], np.cumsum(np.bincount(turn))[:-1])
 
 
-def _among(keys: Smalls, wanted: Smalls) -> Flags:
-    """`np.isin` for numbers of rows or clients, and -1; at a fraction of its cost."""
-    chosen = np.zeros(max(keys.max(initial=0), wanted.max()) + 2, bool)
+def _scan(keys: Smalls, wanted: Ints | Smalls) -> Ints:
+    """The places of some numbers of rows or clients, at a fraction of the cost of `np.isin`."""
+    if len(wanted) == 1:
+        return np.flatnonzero(keys == wanted.item(0))
+    chosen = np.zeros(max(keys.max(initial=0), wanted.max()) + 2, bool)  # The last is for -1.
     chosen[wanted] = True
-    return chosen.take(keys)
+    return np.flatnonzero(chosen.take(keys))
 
 
 class RowIndex:
-    """Finds the rows in which a column has given values. The column may grow, but not change."""
+    """Finds the rows in which a column has given values. The column may grow, but not change.
+
+    New rows are scanned, until that has cost as much as sorting them in.
+    """
 
     def __init__(self) -> None:
-        # Replaced whole, since the desk's threads share a book.
-        self._sorted: tuple[Smalls, Smalls] = (np.zeros(0, np.int32), np.zeros(0, np.int32))
+        # The rows by value, and where each value from -1 starts among them. The desk's threads share a
+        # book, and its copies share these, so they are replaced whole.
+        self._sorted: tuple[Smalls, Smalls] = (np.zeros(0, np.int32), np.zeros(1, np.int32))
+        self._scanned = 0
 
     def rows(self, keys: Smalls, wanted: Ints | Smalls) -> Ints:
         """In order. `wanted` has no repeats."""
         if not len(wanted):
             return np.zeros(0, np.int64)
-        order, values = self._sorted
-        if len(keys) - len(order) > _MOST_ROWS_TO_SCAN:
-            order = np.argsort(keys, kind="stable").astype(np.int32)
-            _, values = self._sorted = order, keys[order]
-        recent, wanted = keys[len(order) :], wanted.astype(np.int32)
-        matches = recent == wanted[0] if len(wanted) == 1 else _among(recent, wanted)
-        found = matches.nonzero()[0] + len(order)
+        if (unsorted := len(keys) - len(self._sorted[0])) > _LEAST_ROWS_TO_SORT:
+            self._scanned += unsorted
+            if self._scanned > _SCANS_A_SORT * len(keys):
+                self.sort(keys)
+        order, edges = self._sorted
+        found = _scan(keys[len(order) :], wanted) + len(order)
         if not len(order):
             return found
-        starts, ends = values.searchsorted(wanted), values.searchsorted(wanted, "right")
+        starts, ends = edges.take(wanted + 1, mode="clip"), edges.take(wanted + 2, mode="clip")
         if len(wanted) == 1:
             return np.concatenate([order[starts[0] : ends[0]], found])
         counts = ends - starts
         places = np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-        return np.concatenate([np.sort(order[places]), found])
+        return np.concatenate([np.sort(order.take(places)), found])
+
+    def sort(self, keys: Smalls) -> None:
+        if len(keys) - len(self._sorted[0]) > _LEAST_ROWS_TO_SORT:
+            edges = np.cumsum(np.bincount(keys + 2), dtype=np.int32)
+            self._sorted, self._scanned = (np.argsort(keys, kind="stable").astype(np.int32), edges), 0

@@ -89,6 +89,7 @@ class Contracts(Margined):
     """Money or shares lent. A short's debt columns hold its proceeds, on which it pays interest."""
 
     NAME = "contracts"
+    FIXED = (*ClientTable.FIXED, "loan", "kind", "opened_session")
 
     account_row: Smalls = column(np.int32)
     loan: NDArray[np.object_] = column(object, "")  # its id
@@ -117,6 +118,7 @@ class Holdings(ClientTable):
     """A row stays when its shares have gone, since a late action may still be owed to it."""
 
     NAME = "holdings"
+    FIXED = (*ClientTable.FIXED, "contract_row", "symbol", "origin")
 
     account_row: Smalls = column(np.int32)
     contract_row: Smalls = column(np.int32, NOT_SET)  # the loan that it backs, if it is not the account's own

@@ -197,12 +197,12 @@ class Round:
         clash, known = np.zeros(len(fills), bool), np.flatnonzero(rows != NOT_SET)
         for name, wanted in (("client", fills.client), ("kind", kind), ("symbol", fills.symbol)):
             clash[known] |= getattr(contracts, name)[rows[known]] != wanted[known]
-        taken = set[str]()
-        for index in np.argsort(fills.place).tolist():
-            if made[index] in taken or made[index] in book.foreign_ids:
+        taken, order = book.foreign_ids.intersection(made), np.argsort(fills.place)
+        order = order[~clash[order]]
+        for index, name in zip(order.tolist(), made[order].tolist(), strict=True):
+            if name in taken:
                 clash[index] = True
-            elif not clash[index]:
-                taken.add(made[index])
+            taken.add(name)
         reason = "contract: {} is already that of another account, side or symbol".format
         remain = self._without(fills, clash, lambda index, _: reason(made[index]))
         fills, rows, is_short = fills.take(remain), rows[remain], kind[remain] == Kind.SHORT

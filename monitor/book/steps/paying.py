@@ -144,8 +144,7 @@ def close_paid(
     """End contracts that have been paid, and tell of it as `kind`. A loan's collateral stays."""
     book, contracts, holdings = closing.book, closing.book.contracts, closing.book.holdings
     shares, cash = [], []
-    for row in rows.tolist():
-        is_loan = contracts.kind[row] == Kind.LOAN
+    for row, is_loan in zip(rows.tolist(), (contracts.kind[rows] == Kind.LOAN).tolist(), strict=True):
         shares.append(book.shares_of(row)[0] if is_loan else 0)
         cash.append(book.cash.cents(row) if is_loan else 0)
         if is_loan:

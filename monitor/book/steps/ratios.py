@@ -61,7 +61,7 @@ def set_first_ratios(closing: Closing, account_rows: Ints) -> None:
             _let_stand(closing, closing.precedent.first_ratios, closing.book.accounts, account_rows),
         )
     if len(account_rows):
-        ratio, reason, blind = _decide_accounts(closing, account_rows)
+        ratio, reason, blind = _decider(closing, len(account_rows))(account_rows)
         closing.book.log.set(
             closing.book.accounts, account_rows, required_ratio=ratio, reason=reason, blind=blind
         )
@@ -82,8 +82,18 @@ def _decide_loans(closing: Closing, value: Valuation, rows: Ints) -> Callable[[]
     return lambda: Decisions._make(each[account_row] for each in policy.decide_portfolios(portfolios))
 
 
-def _decide_accounts(closing: Closing, rows: Ints) -> Decisions:
-    """For a policy of loans: the mean, by value, of the ratios that an account's holdings would get as loans.
+def _decider(closing: Closing, count: int) -> Callable[[Ints], Decisions]:
+    """For so many accounts that stand alone, which may be given a part at a time."""
+    if not isinstance(policy := closing.policy, PortfolioPolicy):
+        return partial(_decide_as_loans, closing)
+    if count < len(closing.book.accounts) / 4:
+        return lambda rows: policy.decide_portfolios(portfolios_of(closing.value(rows)))
+    whole_book = closing.value()  # This is quicker than taking so many out of it.
+    return lambda rows: policy.decide_portfolios(portfolios_of(whole_book, rows))
+
+
+def _decide_as_loans(closing: Closing, rows: Ints) -> Decisions:
+    """The mean, by value, of the ratios that an account's holdings would get as loans.
 
     Each has its share of the cash and the debt, and runs until the last contract is due. An account with a
     short, no debt or no shares takes the fixed ratio.
@@ -92,8 +102,6 @@ def _decide_accounts(closing: Closing, rows: Ints) -> Decisions:
     if isinstance(closing.policy, FixedPolicy):
         return decided
     value = closing.value(rows)
-    if isinstance(closing.policy, PortfolioPolicy):
-        return closing.policy.decide_portfolios(portfolios_of(value))
     holdings, sums = value.holdings, value.sums
     modelled = (value.debt > 0) & (sums.shorts == 0)
     held = np.flatnonzero(modelled[holdings.account_row] & (value.holding_value > 0))
@@ -159,6 +167,13 @@ def _adopt(closing: Closing, table: Margined, rows: Ints, decided: Decisions) ->
     return moved_rows
 
 
+def _refit_accounts(closing: Closing, rows: Ints) -> Ints:
+    """Return those whose ratio moved."""
+    decide, accounts = _decider(closing, len(rows)), closing.book.accounts
+    parts = (rows[start : start + _ACCOUNTS_AT_A_TIME] for start in range(0, len(rows), _ACCOUNTS_AT_A_TIME))
+    return np.concatenate([rows[:0], *(_adopt(closing, accounts, part, decide(part)) for part in parts)])
+
+
 def _reset_accounts(closing: Closing) -> Iterator[None]:
     book, accounts = closing.book, closing.book.accounts
     free = (
@@ -169,11 +184,7 @@ def _reset_accounts(closing: Closing) -> Iterator[None]:
     )
     for rows in closing.refitted_account_rows:
         free[rows] = False
-    rows = np.flatnonzero(free)
-    parts = (rows[start : start + _ACCOUNTS_AT_A_TIME] for start in range(0, len(rows), _ACCOUNTS_AT_A_TIME))
-    moved = np.concatenate(
-        [rows[:0], *(_adopt(closing, accounts, part, _decide_accounts(closing, part)) for part in parts)]
-    )
+    moved = _refit_accounts(closing, np.flatnonzero(free))
     moved = moved[book.clients.order(accounts.client[moved])]
     for start in range(0, len(moved), _CLIENTS_AT_A_TIME):
         rows = moved[start : start + _CLIENTS_AT_A_TIME]

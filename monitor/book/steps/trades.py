@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from operator import attrgetter
 from typing import Any
 
@@ -11,7 +12,7 @@ from msgspec import UNSET
 
 from monitor.arrays import Flags, Ints
 from monitor.book.available import available_margin, free_cash
-from monitor.book.closing import Closing, Refused
+from monitor.book.closing import Closing
 from monitor.book.events import LoanRepaid, TradeBooked
 from monitor.book.instructions import LENDING_SIDES, OPENING_SIDES, Trade
 from monitor.book.money import whole
@@ -87,9 +88,11 @@ def _in_order(closing: Closing, trades: Sequence[Trade]) -> Fills:
     )
     fills.value_cents[:] = whole(fills.shares * np.array(_column(trades, "price")) * 100)
     fills.fee_cents[:] = whole(np.array([each or 0 for each in _column(trades, "fees")], np.float64) * 100)
-    accounts = np.array(_column(trades, "account"), object)
-    book.clients.numbers(accounts[fills.opens])
-    fills.client[:] = book.clients.known(accounts.tolist(), -1)
+    fills.client[:] = book.clients.known(_column(trades, "account"), -1)
+    unknown = np.flatnonzero(fills.client < 0)
+    names = _column(fills.trade[unknown].tolist(), "account")
+    book.clients.numbers(compress(names, fills.opens[unknown]))
+    fills.client[unknown] = book.clients.known(names, -1)
 
     times = _column(trades, "time")
     rank = {time: place for place, time in enumerate(sorted({dt.time.min, dt.time.max, *times} - {UNSET}))}
