@@ -38,14 +38,31 @@ def insert_rows(
 
 
 def _insert_in_runs(cursor: Any, table: Table, names: Sequence[str], rows: Iterator[Sequence[Any]]) -> None:
-    """Many rows to a statement, since each statement lets go of the interpreter and waits to get it back."""
-    # FAIL spares SQLite a journal for each statement. They come in two sizes, as each size holds its last values.
+    """Many rows to a statement, since each statement lets go of the interpreter and waits to get it back.
+
+    FAIL spares SQLite a journal for each. There are only two sizes, as each size keeps its last values.
+    """
     one, most = f"({', '.join('?' * len(names))})", VALUES_IN_A_LIST // len(names)
     start = f"INSERT OR FAIL INTO {table.name} ({_listed(names)}) VALUES "
     full = start + ", ".join([one] * most)
     while len(run := list(islice(rows, most))) == most:
         cursor.execute(full, list(chain.from_iterable(run)))
     cursor.executemany(start + one, run)
+
+
+def replace_blobs(connection: Connection, table: Table, rows: Sequence[Sequence[Any]]) -> None:
+    """Each row is a primary key and then one value. SQLite writes only the parts of it that have changed."""
+    *keys, value = names = table.c.keys()
+    if _is_sqlite(connection):
+        with _cursor(connection) as cursor:
+            cursor.executemany(
+                f"INSERT INTO {table.name} VALUES ({', '.join('?' * len(names))}) "
+                f'ON CONFLICT ({_listed(keys)}) DO UPDATE SET "{value}" = excluded."{value}"',
+                rows,
+            )
+    else:
+        delete_rows(connection, table, [row[:-1] for row in rows])
+        insert_rows(connection, table, names, rows)
 
 
 def delete_rows(connection: Connection, table: Table, keys: Sequence[Sequence[Any]]) -> None:

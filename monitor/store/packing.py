@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
 
 from monitor.arrays import Columns
@@ -31,7 +32,9 @@ def pack_tables(tables: Mapping[str, Columns], compress: bool = True) -> bytes:
         for name, columns in tables.items()
         if len(next(iter(columns.values())))
     }
-    return zlib.compress(msgspec.msgpack.encode(described), 1 if compress else 0)
+    packed = msgspec.msgpack.encode(described)
+    # ISA-L writes zlib's format four times as fast.
+    return isal_zlib.compress(packed, 1) if compress else zlib.compress(packed, 0)
 
 
 def unpack_tables(packed: bytes) -> dict[str, Columns]:
@@ -43,7 +46,7 @@ def unpack_tables(packed: bytes) -> dict[str, Columns]:
 
 
 def same_tables(one: bytes, other: bytes) -> bool:
-    """Two builds of zlib need not compress alike."""
+    """Two libraries, or two builds of one, need not compress alike."""
     try:
         return one == other or zlib.decompress(one) == zlib.decompress(other)
     except zlib.error:

@@ -137,11 +137,11 @@ def _write(
     if not numbers:
         return
     key = (int(Edition.CURRENT), table, name)
-    bulk.delete_rows(connection, pages, [(*key, page) for page in numbers])
-    cut = ((page, values[page * PAGE_ROWS : (page + 1) * PAGE_ROWS]) for page in sorted(numbers))
-    rows = (
+    cut = {page: values[page * PAGE_ROWS : (page + 1) * PAGE_ROWS] for page in sorted(numbers)}
+    bulk.delete_rows(connection, pages, [(*key, page) for page, part in cut.items() if not len(part)])
+    rows = [
         (*key, page, pack_column(np.array(part, object) if isinstance(part, list) else part))
-        for page, part in cut
+        for page, part in cut.items()
         if len(part)
-    )
-    bulk.insert_rows(connection, pages, pages.c.keys(), rows)
+    ]
+    bulk.replace_blobs(connection, pages, rows)
