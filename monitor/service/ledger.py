@@ -15,7 +15,7 @@ from typing import Protocol
 
 from sqlalchemy import Connection
 
-from monitor.book.events import Event, FeedLate, MarginCall, SettingsChanged
+from monitor.book.events import DayClosed, Event, FeedLate, MarginCall, SettingsChanged
 from monitor.market.day_doubts import Doubt
 from monitor.market.days import date_of, day_of
 from monitor.printable import printable
@@ -52,6 +52,10 @@ def _through_first_call(alerts: list[Event]) -> int:
     """How many alerts to commit so that the first calls need not wait while thousands more are written."""
     first = next((place for place, event in enumerate(alerts) if isinstance(event, MarginCall)), len(alerts))
     return min(first + _FIRST_CALLS, len(alerts))
+
+
+def _ends_the_day(batch: list[Event]) -> bool:
+    return bool(batch) and isinstance(batch[-1], DayClosed)
 
 
 class Ledger(KeptBook):
@@ -299,20 +303,31 @@ class Ledger(KeptBook):
         if calls_first:
             self._send_ahead(alerts, first)
             del alerts
-            # Trades, orders and warnings can be on their way while the ratios are refitted.
-            with self._writer.transaction(urgent=True) as connection:
-                recording.record(connection, next(stages))
-                last_seq = events.head(connection).last_seq
-            if self.listener:
-                self.listener.recorded(last_seq)
-            with self._writer.transaction(urgent=True) as connection:
-                new_day.finish(self, connection, entry, stages, recording.record)
+            self._finish_in_parts(entry, stages)
         del self.open_days.days[open_day.day]
         self._review_holds()
         self._tell(time.monotonic() - started)
         if self.learnt.is_behind(len(self.engine.market.days)):
             with self._writer.transaction(changes=False) as connection:
                 self.relearn(connection)
+
+    def _finish_in_parts(self, entry: journal.Entry, stages: new_day.Stages) -> None:
+        """Trades, orders and warnings travel during the refit, and the ratios while the book is written."""
+        with self._ahead_of_the_book() as connection:
+            recording.record(connection, next(stages))
+        with self._ahead_of_the_book() as connection:
+            while not _ends_the_day(batch := next(stages)):
+                recording.record(connection, batch)
+        with self._writer.transaction(urgent=True) as connection:
+            new_day.finish(self, connection, entry, chain([batch], stages), recording.record)
+
+    @contextmanager
+    def _ahead_of_the_book(self) -> Iterator[Connection]:
+        with self._writer.transaction(urgent=True) as connection:
+            yield connection
+            last_seq = events.head(connection).last_seq
+        if self.listener:
+            self.listener.recorded(last_seq)
 
     def _review_holds(self) -> None:
         if self.open_days.held:
