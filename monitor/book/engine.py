@@ -130,7 +130,8 @@ class Engine:
         """Those that did not trade, and that are lent on, owed, or held as an account's own."""
         (_, contracts, holdings), idle = self.book.tables, self.market.board["idle_days"] > 0
         in_use = np.zeros(len(idle), bool)
-        in_use[contracts.symbol[contracts.is_open() & (contracts.kind != Kind.FINANCING)]] = True
+        rows = np.flatnonzero(np.append(idle, False).take(contracts.symbol) & contracts.is_open())
+        in_use[contracts.symbol[rows[contracts.kind[rows] != Kind.FINANCING]]] = True
         in_use[holdings.symbol[(holdings.contract_row == NOT_SET) & (holdings.shares > 0)]] = True
         return np.flatnonzero(in_use & idle)
 

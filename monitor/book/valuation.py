@@ -54,12 +54,12 @@ class Valuation:
         self._only_loans = not self.accounts.stands_alone.any()
         self.holding_price = self._priced(marks.price, holdings.symbol, holdings.account_row, False)
         counted = self.holding_price
-        if (holdings.origin == Origin.PLEDGED).any():
+        if (holdings.origin == Origin.PLEDGED.value).any():
             counted = counted * (1 - self.holding_haircut)
         self.holding_value: Floats = holdings.shares * counted * 100
         self.contract_cash, self.contract_balance = book.cash.value(), book.debt.value()
         self.contract_short = np.zeros(len(contracts))
-        self._short_rows = rows = np.flatnonzero(contracts.kind == Kind.SHORT)
+        self._short_rows = rows = np.flatnonzero(contracts.kind == Kind.SHORT.value)
         if len(rows):
             price = self._priced(marks.short_price, contracts.symbol[rows], contracts.account_row[rows], True)
             shares = contracts.shares[rows].astype(np.float64)
@@ -70,7 +70,7 @@ class Valuation:
         self.own_cash: Any = 0.0 if self._only_loans else book.own_cash.value()
 
     def _priced(self, by_symbol: Floats, symbol: Smalls, account_row: Smalls, short: bool) -> Floats:
-        price = by_symbol[symbol]
+        price = by_symbol.take(symbol)
         for repricing in self._repricings:
             price = repricing(price, symbol, account_row, short)
         return price
@@ -89,10 +89,16 @@ class Valuation:
         return self.repriced(at_worst) if self.held.any() else self
 
     def over_contracts(self, values: NDArray[Any]) -> Floats:
-        return sum_by_row(self.contracts.account_row, values, len(self.accounts))
+        return self._by_account(self.contracts.account_row, values)
 
     def over_holdings(self, values: NDArray[Any]) -> Floats:
-        return sum_by_row(self.holdings.account_row, values, len(self.accounts))
+        return self._by_account(self.holdings.account_row, values)
+
+    def _by_account(self, account_row: Smalls, values: NDArray[Any]) -> Floats:
+        """In the paper's book each account has one loan and one holding, so there is nothing to add."""
+        if len(account_row) == len(self.accounts) and (account_row[1:] > account_row[:-1]).all():
+            return np.add(values, 0.0, dtype=np.float64)
+        return sum_by_row(account_row, values, len(self.accounts))
 
     def most_over_contracts(self, values: NDArray[Any], least: int = 0) -> Ints:
         most = np.full(len(self.accounts), least)

@@ -194,8 +194,10 @@ class Market:
 
     def ending_of(self, symbol: int) -> Adjustment | None:
         """The merger or new code that ended a symbol's shares, unless it has traded since."""
-        traded_day = self.board["traded_day"][symbol]
-        return next((x for x in self.adjustments.get(symbol, ()) if x.ends and x.ex_day > traded_day), None)
+        for each in self.adjustments.get(symbol, ()):
+            if each.ends and each.ex_day > self.board["traded_day"][symbol]:
+                return each
+        return None
 
     def expect(self, symbol: int, price: float) -> None:
         """Until it next trades, a symbol is worth what a record makes it."""

@@ -109,7 +109,7 @@ class Contracts(Margined):
     margin_ratio: Floats = column(np.float64, NOT_SET)
 
     def is_loan(self) -> Flags:
-        is_loan: Flags = self.kind == Kind.LOAN
+        is_loan: Flags = self.kind == Kind.LOAN.value  # The member would widen the column first.
         return is_loan
 
 

@@ -153,7 +153,9 @@ def can_be_called(value: Valuation, contract_rows: Selection = slice(None)) -> F
     A loan is first judged on the day after it was opened.
     """
     accounts, contracts, session = value.accounts, value.contracts, value.book.session
-    started = accounts.stands_alone & (value.own_cash < 0)
+    started = np.zeros(len(accounts), bool)
+    if accounts.stands_alone.any():
+        started = accounts.stands_alone & (value.own_cash < 0)
     owing = (contracts.opened_session[contract_rows] < session) & (value.contract_debt[contract_rows] > 0)
     started[contracts.account_row[contract_rows][owing]] = True
     watched: Flags = started & ~accounts.is_called() & (accounts.waived_session < session)

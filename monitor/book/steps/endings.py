@@ -18,9 +18,10 @@ _NOTHING_LEFT = {
 
 
 def end_loans(
-    closing: Closing, kind: type[LoanMatured | LoanRepaid], rows: Ints, **columns: list[Any]
+    closing: Closing, kind: type[LoanMatured | LoanRepaid], rows: Ints, valued: tuple[Valuation, Ints] | None = None, **columns: list[Any]
 ) -> None:
-    value, valued_rows = closing.value_around(rows)
+    """`valued` is what `value_around` gave for these loans, if the caller has it."""
+    value, valued_rows = valued or closing.value_around(rows)
     holdings, close = value.holdings, value.marks.close
     backed = np.where(holdings.contract_row == NOT_SET, len(value.contracts), holdings.contract_row)
     worth = np.bincount(backed, holdings.shares * close[holdings.symbol] * 100)[valued_rows]

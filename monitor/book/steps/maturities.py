@@ -23,9 +23,9 @@ def mature(closing: Closing) -> None:
     due = is_loan & (contracts.opened_session + contracts.term_days <= book.session)
     if not is_loan.all():
         due |= ~is_loan & (contracts.due_day != NEVER) & (contracts.due_day <= book.day)
-    if not len(
-        rows := np.flatnonzero(due & contracts.is_open() & ~(contracts.due_told & closing.orders_sales))
-    ):
+    if closing.orders_sales:
+        due &= ~contracts.due_told
+    if not len(rows := np.flatnonzero(due & contracts.is_open())):
         return
     book.log.because(Cause.MATURITY)
     if closing.orders_sales:
@@ -35,8 +35,8 @@ def mature(closing: Closing) -> None:
     waits = (value.held | value.accounts.is_called())[value.contracts.account_row][valued_rows]
     pooled = book.accounts.stands_alone[contracts.account_row[rows]]
     is_stale = (value.contract_stale & (value.contract_shares > 0))[valued_rows]
-    if len(loans := rows[~waits & ~pooled & ~is_stale]):
-        end_loans(closing, LoanMatured, loans)
+    if (ending := ~waits & ~pooled & ~is_stale).any():
+        end_loans(closing, LoanMatured, rows[ending], (value, valued_rows[ending]))
     if len(rows := rows[~waits & pooled]):
         _pay_due(closing, _by_id(closing, rows))
 
