@@ -82,4 +82,11 @@ def replay(
     )
     print(", ".join([*told, counted(summary["calls"], "call"), sales]))
     print(f"See {out / 'report.html'}")
-    gc.freeze()  # Nor need it walk them all on the way out.
+    _abandon(run)
+
+
+def _abandon(run: object) -> None:
+    """Leave it for the system to free at exit, which is far quicker than Python's freeing of each loan."""
+    cycle = [run]
+    cycle.append(cycle)
+    gc.freeze()

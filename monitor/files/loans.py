@@ -9,7 +9,7 @@ import pandas as pd
 from monitor import limits
 from monitor.arrays import Floats
 from monitor.book.instructions import Open
-from monitor.files.cells.names import read_ids, read_symbols
+from monitor.files.cells.names import read_ids, read_own_ids, read_symbols
 from monitor.files.cells.numbers import Numbers, Role
 from monitor.files.clashes import reading
 from monitor.files.formats.frames import frame_table
@@ -48,7 +48,7 @@ def _loans(table: Table, layout: Layout) -> tuple[Table, list[Open]]:
     refuse_near_misses(table, LOANS, found, layout)
     table, days = dated_rows(table, found["date"], max(found[name] for name in _REQUIRED), layout)
     numbers = Numbers(table, LOANS, layout, [found[name] for name in _TEXT])
-    loans = read_ids(table, found["loan"])
+    loans = read_own_ids(table, found["loan"])
     shares, cash, term = (
         _needed(table, found[name], numbers.read(found[name], role), loans) for name, role in _FIGURES.items()
     )

@@ -25,7 +25,7 @@ from monitor.files.clashes import BOOKED, PRICED
 from monitor.files.formats.text import CONTROL, shown
 from monitor.files.layout import Layout
 from monitor.files.tables.columns import Found, key_of, missing_column
-from monitor.files.tables.table import Table
+from monitor.files.tables.table import Table, are_bare, is_text
 from monitor.files.telling import note, note_each
 from monitor.market.names import plain_name
 from monitor.market.symbols import canonical_symbol, implied_exchange, is_marked_by_case, market_of
@@ -66,15 +66,23 @@ def read_ids(table: Table, index: int) -> list[str]:
     return read_names(table, index).per_row()
 
 
+def read_own_ids(table: Table, index: int) -> list[str]:
+    """`read_ids`, where each row is likely to have its own, so that looking for repeats would not pay."""
+    if not (is_text(table.columns[index]) and are_bare(cells := table.text(index).to_pylist())):
+        return read_ids(table, index)
+    names = NameColumn(cells, np.arange(len(cells), dtype=np.int32))
+    _check(table, index, names, limits.ID_LENGTH)
+    _check_digits(table, index, names)
+    return names.distinct
+
+
 def read_names(table: Table, index: int, *, needed: bool = True) -> NameColumn:
     """Text as written, but for the space around it and what cannot be seen."""
     cells, codes = table.distinct(index)
-    together = "".join(cells)
-    plain = cells if together.isascii() and " " not in together else list(map(plain_name, cells))
-    names = NameColumn(plain, codes)
+    names = NameColumn(cells if are_bare(cells) else list(map(plain_name, cells)), codes)
     _check(table, index, names, limits.ID_LENGTH, needed=needed)
     _check_digits(table, index, names)
-    if len(set(plain)) < len(cells):
+    if len(set(names.distinct)) < len(cells):
         firsts: dict[str, int] = {}
         again = [
             firsts.setdefault(name, code) != code and bool(name) for code, name in enumerate(names.distinct)

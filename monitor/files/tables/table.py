@@ -20,6 +20,7 @@ from monitor.files.telling import tell
 Column: TypeAlias = Any  # A pyarrow array; pyarrow ships no types.
 
 _PADDING = re.compile(r"^[\s\u200b\u200e\u200f\ufeff]+|(?<!\s)[\s\u200b\u200e\u200f\ufeff]+\Z")
+_BARE = bytes(range(ord("!"), ord("~") + 1)).replace(b'"', b"")
 _THREE_DECIMALS = re.compile(r"-?\d{1,3}\.\d{3}")
 
 
@@ -100,7 +101,7 @@ class Table:
         else:
             values, codes = _distinct(column)
         cells = self._as_text(values, index).to_pylist()
-        return (list(map(trimmed, cells)) if _may_be_padded("".join(cells)) else cells), codes
+        return (cells if are_bare(cells) else list(map(trimmed, cells))), codes
 
     def labelled(self, label: str) -> Self:
         return replace(self, label=label)
@@ -154,8 +155,10 @@ def _distinct_entries(column: Column) -> tuple[Column, Smalls]:
     return values, entries if len(values) == len(used) else codes[entries]
 
 
-def _may_be_padded(text: str) -> bool:
-    return not (text.isascii() and text.isprintable()) or " " in text or '"' in text
+def are_bare(cells: list[str]) -> bool:
+    """Whether they are visible ASCII with no quotes, so that there is nothing to trim or to spell another way."""
+    text = "".join(cells)
+    return text.isascii() and not text.encode().translate(None, _BARE)
 
 
 def trimmed(cell: str) -> str:

@@ -1,13 +1,12 @@
 """Running a replay into a folder."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from monitor.book.events import Event
 from monitor.errors import InputError
 from monitor.files.exports import figure_cells
 from monitor.files.formats.spreadsheet import csv_file, write_records
@@ -17,9 +16,6 @@ from monitor.research.replay.run import Replay
 from monitor.research.reporting.report import output_folder, write_json, write_report
 
 FILES = ("events.jsonl", "loans.csv", "accounts.csv", "summary.json", "settings.json", "report.html")
-
-# What is made of so many events stays in the processor's cache until it is written.
-_AT_A_TIME = 1_000
 
 
 def refuse_to_overwrite(folder: Path, inputs: Iterable[Path | None]) -> None:
@@ -40,7 +36,7 @@ def replay_into(
     )
     lines = msgspec.json.Encoder().encode_lines
     with events_file.open("wb") as file:
-        outcomes = replay.run(lambda events: file.writelines(map(lines, _batches(events))), progress)
+        outcomes = replay.run(lambda events: file.write(lines(events)), progress)
     summary = replay.summary(outcomes)
     write_records(loans_file, LoanOutcome, list(outcomes.loans.values()))
     with csv_file(accounts_file) as append:
@@ -49,7 +45,3 @@ def replay_into(
     write_json(settings_file, {"settings": summary["settings"], **json.loads(replay.engine.rules.as_json())})
     write_report(report_file, replay_report(replay, outcomes, loans_to_chart))
     return summary
-
-
-def _batches(events: list[Event]) -> Iterator[list[Event]]:
-    return (events[start : start + _AT_A_TIME] for start in range(0, len(events), _AT_A_TIME))

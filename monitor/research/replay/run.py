@@ -21,6 +21,9 @@ from monitor.research.replay.findings import notes_on
 from monitor.research.replay.outcomes import Outcomes
 from monitor.rules import Rules
 
+# So many stay in the processor's cache while they are written, counted and freed.
+_EVENTS_AT_A_TIME = 500
+
 
 def _unattended(rules: Rules) -> Engine:
     engine = Engine(rules)
@@ -35,6 +38,7 @@ class Replay:
         self, inputs: Inputs, rules: Rules, start: dt.date | None = None, end: dt.date | None = None
     ) -> None:
         self.inputs, self.engine = inputs, _unattended(rules)
+        self.outcomes = Outcomes()
         self._spare: Engine | None = None
         self._gaps: dict[dt.date, tuple[Gap | None, str | None]] = {}
         start = start or inputs.first_booking_date
@@ -98,14 +102,16 @@ class Replay:
     def run(
         self, sink: Callable[[list[Event]], object], progress: Callable[[int, int], None] | None = None
     ) -> Outcomes:
-        """Hand each day's events to `sink`, and gather what became of the loans."""
-        outcomes = Outcomes()
+        """Hand the events, in batches, to `sink`, and gather what became of the loans."""
+        outcomes = self.outcomes
         outcomes.has_accounts = self.orders_sales
         doubted: set[str] = set()
         for events in self.days(progress):
-            sink(events)
+            while events:
+                sink(batch := events[:_EVENTS_AT_A_TIME])
+                outcomes.take(batch)
+                del events[:_EVENTS_AT_A_TIME]
             doubted.update(self.engine.book.symbols.of(doubted_and_held(self.engine.book)))
-            outcomes.take(events)
             outcomes.look_at(self.engine.book)
         value = self.engine.value()
         contracts = value.contracts
