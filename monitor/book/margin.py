@@ -14,6 +14,11 @@ LOW_PRICE_CENTS, LOW_CENTS_A_SHARE = 500, 250
 LEAST_EQUITY_CENTS = 200_000
 
 
+def _plus(sums: Any, more: Any) -> Any:
+    """A book of loans alone has one 0 for all that it lacks, and is spared the adding."""
+    return sums if isinstance(more, float) and not more else sums + more
+
+
 class Sums(NamedTuple):
     deposits: Any  # loans'
     own_cash: Any  # below 0 it is owed
@@ -30,16 +35,16 @@ class Sums(NamedTuple):
 
     @property
     def assets(self) -> Any:
-        return self.deposits + (abs(self.own_cash) + self.own_cash) / 2 + self.longs
+        return _plus(self.deposits, (abs(self.own_cash) + self.own_cash) / 2) + self.longs
 
     @property
     def debt(self) -> Any:
-        return self.owed + (self.overdraft + self.shorts)
+        return _plus(self.owed, self.overdraft + self.shorts)
 
     @property
     def weighted_debt(self) -> Any:
         """w debt."""
-        return self.required + self.ratio * (self.overdraft + self.shorts)
+        return _plus(self.required, self.ratio * (self.overdraft + self.shorts))
 
     @property
     def mean_ratio(self) -> Any:

@@ -43,6 +43,7 @@ class Book:
         self.ended_ids: dict[str, str] = {}  # with their clients
         self.foreign_ids: set[str] = set()  # the loans of other shards
         self._open_numbers: dict[str, int] | None = None
+        self._since_ended: list[list[str]] = []  # ids that are taken out of those when they are next needed
         self.forget_rows()
 
     @property
@@ -108,7 +109,10 @@ class Book:
         if self._open_numbers is None:
             rows = self.contracts.open_rows()
             ids, numbers = self.contracts.loan[rows].tolist(), self.contracts.number[rows].tolist()
-            self._open_numbers = dict(zip(ids, numbers, strict=True))
+            self._open_numbers, self._since_ended = dict(zip(ids, numbers, strict=True)), []
+        while self._since_ended:
+            for loan in self._since_ended.pop():
+                del self._open_numbers[loan]
         return self._open_numbers
 
     def accounts_of(self, clients: Ints | Smalls) -> Ints:
@@ -242,7 +246,7 @@ class Book:
         new.booked_day[:] = self.log.day
         self.last_numbers[table.NAME] += len(new)
         if isinstance(new, Contracts) and self._open_numbers is not None:
-            self._open_numbers.update(zip(new.loan.tolist(), new.number.tolist(), strict=True))
+            self.numbers_by_id().update(zip(new.loan.tolist(), new.number.tolist(), strict=True))
         return table.extend(new)
 
     def add_shares(
@@ -305,8 +309,8 @@ class Book:
         self.log.set(contracts, rows, shares=0, deferred=0, ended_day=self.log.day)
         ids = contracts.loan[rows].tolist()
         self.ended_ids.update(zip(ids, self.clients.of(contracts.client[rows]), strict=True))
-        for loan in ids if self._open_numbers is not None else ():
-            del self._open_numbers[loan]  # type: ignore[union-attr]
+        if self._open_numbers is not None:
+            self._since_ended.append(ids)
 
         account_rows = np.unique(contracts.account_row[rows]).astype(np.int64)
         goes_on = np.isin(account_rows, contracts.account_row[self.contracts_of(account_rows)])

@@ -18,7 +18,11 @@ _NOTHING_LEFT = {
 
 
 def end_loans(
-    closing: Closing, kind: type[LoanMatured | LoanRepaid], rows: Ints, valued: tuple[Valuation, Ints] | None = None, **columns: list[Any]
+    closing: Closing,
+    kind: type[LoanMatured | LoanRepaid],
+    rows: Ints,
+    valued: tuple[Valuation, Ints] | None = None,
+    **columns: list[Any],
 ) -> None:
     """`valued` is what `value_around` gave for these loans, if the caller has it."""
     value, valued_rows = valued or closing.value_around(rows)

@@ -156,7 +156,7 @@ def _distinct_entries(column: Column) -> tuple[Column, Smalls]:
 
 
 def are_bare(cells: list[str]) -> bool:
-    """Whether they are visible ASCII with no quotes, so that there is nothing to trim or to spell another way."""
+    """Whether they are visible ASCII with no quotes, which leaves nothing to trim or to respell."""
     text = "".join(cells)
     return text.isascii() and not text.encode().translate(None, _BARE)
 
