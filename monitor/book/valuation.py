@@ -97,7 +97,8 @@ class Valuation:
     def _by_account(self, account_row: Smalls, values: NDArray[Any]) -> Floats:
         """In the paper's book each account has one loan and one holding, so there is nothing to add."""
         if len(account_row) == len(self.accounts) and (account_row[1:] > account_row[:-1]).all():
-            return np.add(values, 0.0, dtype=np.float64)
+            sums: Floats = np.add(values, 0.0, dtype=np.float64)
+            return sums
         return sum_by_row(account_row, values, len(self.accounts))
 
     def most_over_contracts(self, values: NDArray[Any], least: int = 0) -> Ints:
