@@ -25,6 +25,8 @@ FORMATS = ("0001", "0002")
 BUSY_SECONDS = 5.0
 # A writer that has just stopped takes a moment to let go.
 HANDOVER_SECONDS = 1.0
+# Ids are scattered over their index, so one message of inputs changes about 1,000 pages, SQLite's default.
+_CHECKPOINT_PAGES = 20_000
 
 _POSTGRES = re.compile(r"postgres(ql)?(\+\w+)?://|\w+ *=")
 # The classes of SQLSTATE for a bad value, a broken constraint, and a value past the server's limits.
@@ -278,7 +280,8 @@ class Writer:
         try:
             with self.store.errors(), self._connection.begin():
                 if self.store.path:
-                    self._connection.exec_driver_sql(f"PRAGMA wal_autocheckpoint = {0 if urgent else 1000}")
+                    pages = 0 if urgent else _CHECKPOINT_PAGES
+                    self._connection.exec_driver_sql(f"PRAGMA wal_autocheckpoint = {pages}")
                     self._connection.exec_driver_sql("BEGIN IMMEDIATE" if changes else "BEGIN")
                 yield self._connection
                 self.store.refuse_another_file()
