@@ -225,7 +225,7 @@ class Rerun:
         tables: list[Any] = [each.holdings for each in changes.values()] + [
             run.engine.book.holdings for run in runs
         ]
-        tables += [record.changes.holdings for record in runs[-1].records]
+        tables += [part.holdings for record in runs[-1].records for part in record.changes]
         for table in (*tables, *(run.engine.book.contracts for run in runs)):
             held.update(zip(table.symbol.tolist(), table.client.tolist(), strict=True))
         by_client: dict[int | None, list[Outcome]] = {}
@@ -246,7 +246,7 @@ class Rerun:
         others = history.changes_since(connection, self._day, self._book.day, clients, number, others=True)
         for record in records:
             day = record.moment.day
-            record.changes = Changes.joined([*filter(None, [others.get(day)]), record.changes])
+            record.changes = [Changes.joined([*filter(None, [others.get(day)]), *record.changes])]
             record.replaced_drawers = np.unique(clients // CLIENTS_A_DRAWER).tolist()
             record.replaced_numbers = changes[day].contracts.number.tolist() if day in changes else []
             if day in self._recorded:

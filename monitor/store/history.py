@@ -3,8 +3,9 @@
 Where a function takes `before`, it reads the record as it was ahead of that journal entry.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from sqlalchemy import Connection
 from monitor.arrays import Columns, Ints
 from monitor.book.mending import go_back
 from monitor.book.state.book import Book
-from monitor.book.state.movements import Movements, moves_shares
-from monitor.book.state.past import Changes, EndedContracts, EndedHoldings, Moment
+from monitor.book.state.movements import Movements
+from monitor.book.state.past import Changes, ChangesInParts, EndedContracts, EndedHoldings, Moment
 from monitor.book.state.tables import Accounts, Securities
 from monitor.book.valuation import Marks
 from monitor.market.actions import Action
@@ -31,13 +32,16 @@ CLIENTS_A_DRAWER = 256
 
 @dataclass
 class DayRecord:
-    """What a day leaves on record. A correction's `changes` are those of the drawers that it names."""
+    """What a day leaves on record. A correction's `changes` are those of the drawers that it names.
+
+    They come in parts, in order of client, and no two parts share a drawer.
+    """
 
     eve: Moment
     eve_securities: Securities
     moment: Moment
     marks: Marks
-    changes: Changes
+    changes: Iterable[Changes]
     share_movements: Movements
     ended: EndedContracts
     replaced_drawers: Sequence[int] | None = None
@@ -46,8 +50,8 @@ class DayRecord:
     @classmethod
     def of(cls, eve: Moment, eve_securities: Securities, book: Book, marks: Marks) -> "DayRecord":
         """Of the day that the book has just closed."""
-        changes = Changes.of(book)
-        shares = changes.movements.take(moves_shares(changes.movements.field))
+        changes = ChangesInParts(book, CLIENTS_A_DRAWER)
+        shares = book.log.movements(only_shares=True)
         return cls(eve, eve_securities, Moment.of(book), marks, changes, shares, changes.contracts)
 
     def row(self) -> dict[str, Any]:
@@ -63,23 +67,27 @@ class DayRecord:
 
     def drawers(self) -> Iterator[tuple[int, bytes]]:
         """Each drawer that has anything in it, and that packed."""
-        filed: dict[int, dict[str, Any]] = {}
-        for table in self.changes.tables:
-            drawer = table.client // CLIENTS_A_DRAWER
-            # numpy sorts 16-bit numbers by radix.
-            order = np.argsort(
-                drawer.astype(np.uint16) if drawer.max(initial=0) < 2**16 else drawer, kind="stable"
+        return chain.from_iterable(map(_packed_drawers, self.changes))
+
+
+def _packed_drawers(changes: Changes) -> Iterator[tuple[int, bytes]]:
+    filed: dict[int, dict[str, Any]] = {}
+    for table in changes.tables:
+        drawer = table.client // CLIENTS_A_DRAWER
+        # numpy sorts 16-bit numbers by radix.
+        order = np.argsort(
+            drawer.astype(np.uint16) if drawer.max(initial=0) < 2**16 else drawer, kind="stable"
+        )
+        counts = np.bincount(drawer)
+        ends = np.cumsum(counts).tolist()
+        for number in np.flatnonzero(counts).tolist():
+            filed.setdefault(number, {})[table.NAME] = (
+                table,
+                order[ends[number] - counts[number] : ends[number]],
             )
-            counts = np.bincount(drawer)
-            ends = np.cumsum(counts).tolist()
-            for number in np.flatnonzero(counts).tolist():
-                filed.setdefault(number, {})[table.NAME] = (
-                    table,
-                    order[ends[number] - counts[number] : ends[number]],
-                )
-        for number in sorted(filed):
-            tables = filed[number].items()
-            yield number, pack_tables({name: table.take(rows).columns() for name, (table, rows) in tables})
+    for number in sorted(filed):
+        tables = filed[number].items()
+        yield number, pack_tables({name: table.take(rows).columns() for name, (table, rows) in tables})
 
 
 def add(connection: Connection, record: DayRecord, book: Book, corrected_by: int = 0) -> None:

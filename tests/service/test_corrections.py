@@ -339,6 +339,7 @@ def test_inputs_that_come_late_shuffled_and_wrong_before_they_are_right_end_at_t
 ):
     monkeypatch.setattr("monitor.store.history.CLIENTS_A_DRAWER", 2)
     monkeypatch.setattr("monitor.service.rerun.CLIENTS_A_DRAWER", 2)
+    monkeypatch.setattr("monitor.book.state.past.MOVEMENTS_A_PART", 1)
     chance = random.Random(seed)
     days, late = a_month(chance), []
     rules = settings(

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor.arrays import Ints, Smalls
-from monitor.book.state.table import BookTable, ClientTable, column
+from monitor.book.state.table import BookTable, ClientTable, column, rows_within
 
 # What can move. A field's place here is stored, so new ones go at the end.
 FIELDS = (
@@ -135,6 +135,12 @@ def from_bits(bits: Ints, dtype: np.dtype[Any]) -> NDArray[Any]:
     return bits.view(np.float64) if dtype.kind == "f" else bits.astype(dtype)
 
 
+def _of_clients(batch: dict[str, Any], clients: range) -> dict[str, Any]:
+    if len(rows := rows_within(batch["client"], clients)) == len(batch["client"]):
+        return batch
+    return {name: each[rows] if isinstance(each, np.ndarray) else each for name, each in batch.items()}
+
+
 def _joined(batches: list[dict[str, Any]]) -> Movements:
     found, start = Movements.of(sum(len(each["number"]) for each in batches)), 0
     for batch in batches:
@@ -227,6 +233,14 @@ class Log:
         batches = [each for each in self._batches if not only_shares or np.any(moves_shares(each["field"]))]
         found = _joined(batches)
         return found.take(moves_shares(found.field)) if only_shares else found
+
+    def count(self) -> int:
+        return len(self._singles) + sum(len(each["number"]) for each in self._batches)
+
+    def of_clients(self, clients: range) -> Movements:
+        """Theirs so far."""
+        self._gather_singles()
+        return _joined([_of_clients(each, clients) for each in self._batches])
 
     def reversible(self) -> Movements:
         """Those so far that an instruction made, and that can be taken back."""

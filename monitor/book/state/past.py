@@ -1,5 +1,6 @@
 """What a day leaves on record, and taking a book back through such records."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
@@ -8,11 +9,13 @@ import numpy as np
 from monitor.arrays import Ints
 from monitor.book.state.book import Book, Scope
 from monitor.book.state.movements import FIELDS, Movements, from_bits
-from monitor.book.state.table import NEVER, ClientTable, column
+from monitor.book.state.table import NEVER, ClientTable, column, rows_within
 from monitor.book.state.tables import NOT_SET, Accounts, Contracts, Holdings
 from monitor.rules import InterestRules, Section
 
 Table = TypeVar("Table", bound=ClientTable)
+
+MOVEMENTS_A_PART = 3_000_000
 
 
 class Moment(Section):
@@ -73,6 +76,28 @@ class Changes:
             EndedContracts.joined([part.contracts for part in parts]),
             EndedHoldings.joined([part.holdings for part in parts]),
         )
+
+
+class ChangesInParts:
+    """`Changes.of` a book, a run of clients at a time, since joined they may take more memory than the book.
+
+    Each run starts at a multiple of `step`. The book may move on before they are read.
+    """
+
+    def __init__(self, book: Book, step: int) -> None:
+        self._log, parts = book.log, book.log.count() // MOVEMENTS_A_PART + 1
+        self.accounts, self.contracts, self.holdings = _by_number(book, book.day)
+        self._firsts = range(0, len(book.clients), (len(book.clients) // (parts * step) + 1) * step)
+
+    def __iter__(self) -> Iterator[Changes]:
+        for first in self._firsts:
+            clients = range(first, first + self._firsts.step)
+            yield Changes(
+                self._log.of_clients(clients),
+                self.accounts.take(rows_within(self.accounts.client, clients)),
+                self.contracts.take(rows_within(self.contracts.client, clients)),
+                self.holdings.take(rows_within(self.holdings.client, clients)),
+            )
 
 
 def _by_number(book: Book, ended_day: int) -> tuple[Accounts, EndedContracts, EndedHoldings]:

@@ -147,6 +147,10 @@ def places_in(rows: Ints, some: Ints | Smalls) -> Ints:
     return places.take(some)
 
 
+def rows_within(keys: Smalls, wanted: range) -> Ints:
+    return np.flatnonzero((keys >= wanted.start) & (keys < wanted.stop))
+
+
 def places_in_runs(keys: Ints) -> Ints:
     """For keys that are in order: 0 for the first with each value, 1 for the second, and so on."""
     places: Ints = np.arange(len(keys)) - keys.searchsorted(keys)
