@@ -19,7 +19,7 @@ from msgspec import UNSET, Struct, inspect
 from monitor import limits
 from monitor.book.instructions import KINDS, Instruction
 from monitor.errors import InputError
-from monitor.files.cells.rounding import ROUNDED, is_rounded
+from monitor.files.cells.rounding import ROUNDED, any_rounded, is_rounded
 from monitor.files.cells.timestamps import local_date
 from monitor.files.formats.text import CONTROL, shown
 from monitor.market.closes import LEAST_PRICE, LIMIT_PRICES
@@ -148,8 +148,16 @@ def _are_clean(values: Iterable[Any], name: str, kind: inspect.Type, timezone: d
             return all(_date(str(each), timezone) == each for each in set(values) - {None, UNSET})
         case inspect.StrType():
             texts = list(set(values) - {None, UNSET})
-            return list(map(_cleaner(name, kind), texts, repeat(timezone))) == texts
+            if (clean := _cleaner(name, kind)) is _symbol:
+                return list(map(_symbol_in, texts)) == texts
+            return _are_plain(texts) or list(map(clean, texts, repeat(timezone))) == texts
     return True  # Decoding has held numbers, times and choices to their types and bounds.
+
+
+def _are_plain(texts: list[str]) -> bool:
+    """A quick look at all of them at once, for what no name or text is changed or refused for."""
+    together = "".join(texts)
+    return together.isascii() and together.isprintable() and " " not in together and not any_rounded(texts)
 
 
 def named_by_content(record: T) -> T:

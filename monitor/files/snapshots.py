@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -28,7 +28,7 @@ from monitor.files.tables.columns import key_of, meaning_of, words_of
 from monitor.files.tables.fields import listed
 from monitor.files.tables.repeats import tell_of_repeats
 from monitor.files.tables.statements import Stated, read_stated
-from monitor.files.tables.structs import filled_rows
+from monitor.files.tables.structs import made_by_column
 from monitor.files.tables.table import Column, Table
 from monitor.files.tables.vocabulary import CLOSES, Kind
 from monitor.files.telling import tell
@@ -50,7 +50,7 @@ class _Positions:
 
     def of(self, first: int, stop: int, kind: type[T]) -> list[list[T]]:
         rows = self.rows.take(self.order[self.starts[first] : self.starts[stop]])
-        records = iter(msgspec.convert(list(_dicts(rows)), list[kind]))  # type: ignore[valid-type]
+        records = iter(made_by_column(kind, _lists(rows)))
         return [list(islice(records, count)) for count in np.diff(self.starts[first : stop + 1]).tolist()]
 
 
@@ -94,11 +94,12 @@ class Snapshots:
                 yield from self._built(first, min(first + _ACCOUNTS_AT_A_TIME, span.stop))
 
     def _built(self, first: int, stop: int) -> Iterator[Snapshot]:
-        holdings = self._holdings.of(first, stop, StatedHolding)
-        contracts = self._contracts.of(first, stop, StatedContract) if self._contracts else None
-        for at, fields in enumerate(_dicts(self._accounts[first:stop])):
-            owed = msgspec.UNSET if contracts is None else contracts[at]
-            yield named_by_content(Snapshot(id=UNNAMED, holdings=holdings[at], contracts=owed, **fields))
+        fields = _lists(self._accounts[first:stop])
+        fields["id"] = [UNNAMED] * (stop - first)
+        fields["holdings"] = self._holdings.of(first, stop, StatedHolding)
+        if self._contracts:
+            fields["contracts"] = self._contracts.of(first, stop, StatedContract)
+        return map(named_by_content, made_by_column(Snapshot, fields))
 
 
 @reading()
@@ -163,8 +164,8 @@ def _kind_named(name: str | None) -> Kind | None:
     return next((kind for kind, pattern in TABLE_NAMES.items() if re.search(pattern, words)), None)
 
 
-def _dicts(rows: pa.Table) -> Iterator[dict[str, Any]]:
-    return filled_rows(listed(dict(zip(rows.column_names, rows.columns, strict=True))))
+def _lists(rows: pa.Table) -> dict[str, Sequence[object]]:
+    return listed(dict(zip(rows.column_names, rows.columns, strict=True)))
 
 
 class _Rows:

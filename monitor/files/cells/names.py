@@ -16,6 +16,7 @@ from monitor.errors import InputError
 from monitor.files.cells.rounding import (
     CUT_SHORT,
     ROUNDED,
+    any_rounded,
     is_cut_short,
     is_long_number,
     is_rounded,
@@ -235,10 +236,7 @@ def _are_plainly_sound(names: list[str], longest: int, needed: bool) -> bool:
     """A quick look at all of them at once. If it fails, `_fault` judges each."""
     if (needed and not all(names)) or max(map(len, names), default=0) > longest:
         return False
-    together = "".join(names)
-    return together.isprintable() and not (
-        any(sign in together for sign in ".,+") and any(map(is_rounded, names))
-    )
+    return "".join(names).isprintable() and not any_rounded(names)
 
 
 def _fault(name: str, longest: int) -> str | None:

@@ -19,6 +19,11 @@ def is_rounded(name: str) -> bool:
     return bool(_E_NOTATION.fullmatch(name))
 
 
+def any_rounded(names: list[str]) -> bool:
+    together = "".join(names)
+    return any(sign in together for sign in ".,+") and any(map(is_rounded, names))
+
+
 def is_long_number(name: str) -> bool:
     """Whether a spreadsheet would show it in E notation."""
     return len(name) > 11 and name.isdigit() and name[0] != "0"

@@ -1,9 +1,9 @@
 """Rows become records under the wire format's own bounds."""
 
 import datetime as dt
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import repeat, starmap
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from itertools import starmap
+from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -37,29 +37,17 @@ def or_none(values: Floats) -> list[float | None]:
     return given
 
 
-def filled_rows(fields: Mapping[str, Sequence[object]]) -> Iterator[dict[str, Any]]:
-    """Each row's fields, without those that are None."""
-    blanks = {name: values.count(None) if None in values else 0 for name, values in fields.items()}
-    names = [name for name, values in fields.items() if blanks[name] < len(values)]
-    rows = zip(*map(fields.__getitem__, names), strict=True)
-    if not any(map(blanks.get, names)):
-        return map(dict, map(zip, repeat(names), rows))
-    return (
-        {name: value for name, value in zip(names, row, strict=False) if value is not None} for row in rows
-    )
-
-
 def as_records(table: Table, found: Found, kind: type[T], fields: Mapping[str, Sequence[object]]) -> list[T]:
     """A record for each row. A value out of bounds is an error that names its cell."""
     try:
-        return _made_by_column(kind, fields)
+        return made_by_column(kind, fields)
     except (msgspec.ValidationError, ValueError, TypeError):
-        _refuse_first_invalid(table, found, kind, enumerate(filled_rows(fields)))
+        _refuse_first_invalid(table, found, kind, fields)
         raise
 
 
-def _made_by_column(kind: type[T], fields: Mapping[str, Sequence[object]]) -> list[T]:
-    """What `msgspec.convert` makes of each of the filled rows, in half the time."""
+def made_by_column(kind: type[T], fields: Mapping[str, Sequence[object]]) -> list[T]:
+    """What `msgspec.convert` makes of each row without its blanks, in half the time."""
     known, columns = {each.name: each for each in msgspec.structs.fields(kind)}, {}
     for name, values in fields.items():
         if all(value is None for value in values):
@@ -73,9 +61,10 @@ def _made_by_column(kind: type[T], fields: Mapping[str, Sequence[object]]) -> li
 
 
 def _refuse_first_invalid(
-    table: Table, found: Found, kind: type[T], rows: Iterable[tuple[int, dict[str, Any]]]
+    table: Table, found: Found, kind: type[T], fields: Mapping[str, Sequence[object]]
 ) -> None:
-    for row, values in rows:
+    for row, cells in enumerate(zip(*fields.values(), strict=True)):
+        values = {name: cell for name, cell in zip(fields, cells, strict=True) if cell is not None}
         try:
             msgspec.convert(values, kind)
         except msgspec.ValidationError as error:

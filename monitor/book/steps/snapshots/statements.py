@@ -3,6 +3,7 @@
 import hashlib
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import chain, compress
 from operator import attrgetter
 from typing import Any
 
@@ -51,8 +52,12 @@ def contracts_in(snapshot: Snapshot) -> list[StatedContract]:
 
 
 def _given(records: list[Any], name: str, blank: float) -> Floats:
-    values = map(attrgetter(name), records)
-    return np.array([blank if value is UNSET else value for value in values], np.float64)
+    value_of = attrgetter(name)
+    try:
+        return np.fromiter(map(value_of, records), np.float64, len(records))
+    except TypeError:
+        values = [blank if value is UNSET else value for value in map(value_of, records)]
+        return np.fromiter(values, np.float64, len(records))
 
 
 def _cents(amounts: Floats) -> Ints:
@@ -107,11 +112,12 @@ class Statements:
         self.called_day, self.call_due_day = _days(self.snapshots, "called"), _days(self.snapshots, "due")
         self.ratio, self.model_ratio = (_given(self.snapshots, name, 0) for name in ("ratio", "model_ratio"))
 
-        longs = [[each for each in snapshot.holdings if each.shares > 0] for snapshot in self.snapshots]
-        held = [each for listed in longs for each in listed]
-        self.holding_place = np.repeat(np.arange(len(order)), list(map(len, longs)))
+        listed = [each.holdings for each in self.snapshots]
+        exact = _given(held := list(chain.from_iterable(listed)), "shares", 0)
+        is_long = exact > 0
+        held, exact = list(compress(held, is_long.tolist())), exact[is_long]
+        self.holding_place = np.repeat(np.arange(len(order)), list(map(len, listed)))[is_long]
         self.holding_symbol = closing.admit([each.symbol for each in held])
-        exact = _given(held, "shares", 0)
         self.holding_shares, self.holding_fraction = (exact // 1).astype(np.int64), np.round(exact % 1, 9)
         self.holding_pledged = _given(held, "pledged", 0).astype(np.int64)
 
