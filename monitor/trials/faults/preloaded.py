@@ -7,6 +7,8 @@ from monitor.trials.faults.scenario import Scenario
 
 for name in (
     "alembic.command",
+    "exchange_calendars",
+    "holidays.countries.china",
     "monitor.cli",
     "monitor.notices.clients.notifier",
     "monitor.service.daemon",
