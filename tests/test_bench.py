@@ -32,6 +32,13 @@ def test_a_small_real_book_is_reconciled_traded_called_and_corrected():
     assert [day["ordered_sales"] > 30 for day in real["days"]] == [False, False, True]
 
 
+@pytest.mark.long
+def test_scaling_is_measured_in_accounts_holdings_and_days():
+    runs = run_suite(Shape(1, 100, 30), [200], [], ["scaling"], False, lambda *_: None, [200])["scaling"]
+    assert [run["of"] for run in runs] == ["accounts"] * 2 + ["holdings"] * 2 + ["days"]
+    assert all(5 < run["tenfold_inputs"] / run["inputs"] < 15 for run in runs)
+
+
 def test_every_call_reaches_its_own_address_and_the_record():
     [run] = run_suite(Shape(1, 20, 30), [200], [], ["notices"], False, lambda *_: None, calls=[40])["notices"]
     assert 0 < run["first_notice_seconds"] <= run["last_notice_seconds"] <= run["recorded_seconds"]

@@ -10,9 +10,9 @@ from monitor.cli.progress import progress_bar
 from monitor.errors import InputError
 
 SIZES = (10_000, 100_000, 1_000_000)
-POLICIES, PARTS = ("markov", "regime", "fixed"), ("live", "replay", "real", "notices")
+POLICIES, PARTS = ("markov", "regime", "fixed"), ("live", "replay", "real", "notices", "scaling")
 ACCOUNTS, STORES = (1_000_000,), ("sqlite", "postgresql")
-CALLS = (50_000,)
+CALLS, SCALING_ACCOUNTS = (50_000,), (10_000,)
 
 
 def bench(
@@ -25,11 +25,14 @@ def bench(
     ] = None,
     only: Annotated[
         str | None,
-        typer.Option(metavar="PART", help="live or replay; or real or notices, which run only if asked."),
+        typer.Option(metavar="PART", help="live or replay; or, only if asked, real, notices or scaling."),
     ] = None,
     accounts: Annotated[
         list[int] | None,
-        typer.Option(min=100, help="A size of the real book; may be repeated. By default 1,000,000."),
+        typer.Option(
+            min=100,
+            help="A size of the real book; may be repeated. By default 1,000,000; for scaling 10,000.",
+        ),
     ] = None,
     store: Annotated[
         list[str] | None, typer.Option(help="For the real book: sqlite, the default, or postgresql, or both.")
@@ -73,7 +76,7 @@ def bench(
             parts,
             mosquitto,
             progress,
-            accounts or ACCOUNTS,
+            accounts or (SCALING_ACCOUNTS if only == "scaling" else ACCOUNTS),
             store or STORES[:1],
             calls or CALLS,
         )

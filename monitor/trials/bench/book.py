@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from monitor.book.day import Day
+from monitor.book.engine import Engine
 from monitor.book.instructions import Open
 from monitor.demo.synthetic import synthetic_closes, synthetic_loans
 from monitor.files.days import Inputs
@@ -112,12 +113,16 @@ def build(folder: Path, shape: Shape, count: int, settings: Settings) -> Built:
 
 
 def next_crash(data_dir: Path, settings: Settings, seed: int, count: int) -> Day:
-    """The next day of a stored book, on which one in twenty of `count` is called.
+    """`crash_after` the stored book's last day."""
+    with Store.at(data_dir, settings.store) as store, store.opened().read() as connection:
+        return crash_after(engine_as_of(connection, settings, None, own_rules=False), seed, count)
+
+
+def crash_after(engine: Engine, seed: int, count: int) -> Day:
+    """A day on which one in twenty of `count` is called.
 
     Each symbol falls by its own multiple of the market's fall.
     """
-    with Store.at(data_dir, settings.store) as store, store.opened().read() as connection:
-        engine = engine_as_of(connection, settings, None, own_rules=False)
     value, price = engine.value(), engine.market.board["price"]
     beta = np.random.default_rng(seed).uniform(0.6, 1.4, len(price))
     margin = value.remaining_margin()
@@ -125,7 +130,7 @@ def next_crash(data_dir: Path, settings: Settings, seed: int, count: int) -> Day
     exposed = (lost > 0) & (value.debt > 0) & ~value.accounts.is_called() & ~value.stale
     fall = np.sort(margin[exposed] / lost[exposed])[round(CALLED_SHARE * count)]
     date = date_of(engine.market.calendar.session_after(engine.book.day))
-    most = settings.market.price_limit or 0.9
+    most = engine.rules.market.price_limit or 0.9
     close = np.maximum(to_tick(price * (1 - np.minimum(fall * beta, most)), 0.01), 0.01)
     return Day(date, Closes.of(engine.book.symbols.names, close, price))
 

@@ -37,7 +37,7 @@ PROFILE, POLICY, CRASH_DAYS = "sse-broker", "portfolio", 3
 class Week:
     """The inputs, made a day at a time. `prices` are the closes of `date`."""
 
-    def __init__(self, shape: Shape, count: int, settings: Settings) -> None:
+    def __init__(self, shape: Shape, count: int, settings: Settings, times: int | None = None) -> None:
         self._calendar = calendar = Calendar(settings.market)
         closes = synthetic_closes(shape.seed, shape.symbols, shape.history_days)
         counts = np.arange(1, shape.history_days + 1, dtype=np.int32)
@@ -47,7 +47,7 @@ class Week:
         last = closes.groupby("symbol", observed=True)["close"].last()
         self.symbols, self.prices = list(last.index), last.to_numpy(float)
         self.previous = self.date = date_of(sessions[-1])
-        self.book = RealBook(shape.seed, count, self.symbols, self.prices, self._next_date())
+        self.book = RealBook(shape.seed, count, self.symbols, self.prices, self._next_date(), times)
         self._random = np.random.default_rng(shape.seed)
 
     def quiet_day(self) -> Day:

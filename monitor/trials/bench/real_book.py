@@ -26,14 +26,29 @@ _SIDES: dict[Side, float] = {"buy": 0.25, "margin_buy": 0.27, "sell": 0.42, "sho
 
 
 class RealBook:
-    """Accounts hold 1 to 9 symbols and have 1 to 3 contracts, but for a few that have far more."""
+    """Accounts hold 1 to 9 symbols and have 1 to 3 contracts, but for a few that have far more.
 
-    def __init__(self, seed: int, count: int, symbols: list[str], prices: Floats, opened: dt.date) -> None:
+    With `times`, each has that many times the holdings, contracts and trades, and none has far more.
+    """
+
+    def __init__(
+        self,
+        seed: int,
+        count: int,
+        symbols: list[str],
+        prices: Floats,
+        opened: dt.date,
+        times: int | None = None,
+    ) -> None:
         self._random = random = np.random.default_rng(seed)
         self.count, self._symbols, self._opened = count, np.array(symbols), opened
         holdings, contracts = random.integers(1, 10, count), random.integers(1, 4, count)
-        large = random.choice(count, LARGE_ACCOUNTS, replace=False)
-        holdings[large], contracts[large] = LARGE_HOLDINGS, min(LARGE_CONTRACTS, count // 10)
+        if times:
+            holdings, contracts = holdings * times, contracts * times
+        else:
+            large = random.choice(count, LARGE_ACCOUNTS, replace=False)
+            holdings[large], contracts[large] = LARGE_HOLDINGS, min(LARGE_CONTRACTS, count // 10)
+        self._trades_a_day = round(TRADES_AN_ACCOUNT * count * (times or 1))
         holdings = holdings.clip(max=len(symbols) - 1)
 
         self._holder, place = _spread(holdings)
@@ -86,7 +101,7 @@ class RealBook:
 
     def trades(self, date: dt.date, prices: Floats) -> Iterator[Trade]:
         """Each is of a lot or a few. A holding is sold, or a short covered, at most once in a day."""
-        random, total = self._random, round(TRADES_AN_ACCOUNT * self.count)
+        random, total = self._random, self._trades_a_day
         for side, share in _SIDES.items():
             if side in ("sell", "cover"):
                 owner, held, left = (

@@ -18,6 +18,7 @@ from monitor.trials.bench.live import measure_live
 from monitor.trials.bench.notices import measure_notices
 from monitor.trials.bench.real import measure_real
 from monitor.trials.bench.replay_speed import help_seconds, measure_replay, replay_inputs
+from monitor.trials.bench.scaling import measure_scaling
 from monitor.trials.mosquitto import Mosquitto
 from monitor.trials.postgres import Postgres
 
@@ -66,6 +67,11 @@ _REAL = {
     "differences": "Accounts that differed",
     "feeder_megabytes": "Feeder's peak memory, MB",
     "snapshot_megabytes": "Daemon's peak memory then, MB",
+}
+_SCALING = {
+    "seconds": "Processor time, s",
+    "tenfold_seconds": "At ten times the size, s",
+    "times": "Times as long",
 }
 _NOTICES = {
     "first_notice_seconds": "Close to first notice, s",
@@ -121,6 +127,7 @@ def run_suite(
         "replay": [],
         "real": [],
         "notices": [],
+        "scaling": [],
     }
     for done, (count, policy) in enumerate(lives):
         progress(done, len(lives) + len(replays))
@@ -150,6 +157,8 @@ def run_suite(
         progress(done, len(calls))
         with tempfile.TemporaryDirectory(prefix="margin-bench-") as folder:
             results["notices"].append(measure_notices(Path(folder), count))
+    if "scaling" in parts:
+        results["scaling"] = measure_scaling(shape, min(accounts), progress)
     return results
 
 
@@ -166,6 +175,7 @@ def tables(results: dict[str, Any]) -> list[Table]:
         _table("Replay at a fixed ratio", _REPLAY, results["replay"], "{loans:,}\n{days:,} days"),
         _table("A real book's worst day", _REAL, results["real"], "{accounts:,}\n{store}"),
         _table("Notices to a local webhook", _NOTICES, results["notices"], "{calls:,}\ncalls"),
+        _table("A real book, tenfold", _SCALING, results["scaling"], "{size:,}\n{of}\n{work}"),
         _table("Yardsticks", {key: label for key, label in labels.items() if key in others}, [others], ""),
     ]
     return [table for table in found if len(table.columns) > 1]
