@@ -54,6 +54,9 @@ class Backlog:
 
     def take(self, most: int) -> list[Delivery]:
         """The oldest messages, up to `most` of them and about `FULL_BYTES`."""
+        if self.count == len(self._newest) <= most:
+            self.count = self.size_bytes = 0
+            return self._take_newest()
         taken: list[Delivery] = []
         floor_bytes = self.size_bytes - FULL_BYTES
         while self.count and len(taken) < most and self.size_bytes > floor_bytes:

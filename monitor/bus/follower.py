@@ -113,7 +113,7 @@ class Follower:
         self.position = position
         self._broker, self._topics, self._selection, self._after = broker, topics, selection, after
         self._batches: asyncio.Queue[Batch | Exception] = asyncio.Queue(2)
-        self._under_events = f"{topics.output}/events/"
+        self._under_events, self._status_topic = f"{topics.output}/events/", topics.status
         self._book: str | None = None
         self._seq = 0
         self._status = DaemonStatus(online=False)
@@ -162,7 +162,9 @@ class Follower:
         events: list[Event] = []
         follows_all = self._selection == Selection()
         for delivery in deliveries:
-            event = await self._note(delivery)
+            if delivery.topic == self._status_topic:
+                await self._note_status(delivery)
+            event = self._note_event(delivery)
             trusted = follows_all and self._status.online and not self._unsure
             if event is not None and trusted and event.seq == self._seq + 1:
                 events.append(event)
@@ -170,22 +172,23 @@ class Follower:
         if events:
             await self._give(events)
 
-    async def _note(self, delivery: Delivery) -> Event | None:
-        if delivery.topic.startswith(self._under_events) and not delivery.retained:
-            try:
-                event = decode_event(delivery.payload)
-            except (ValueError, RecursionError, msgspec.MsgspecError):
-                # Rubbish, or a type from a later release: the daemon's page tells which.
-                self._unsure = True
-                return None
-            self._heard_seq = max(self._heard_seq, event.seq)
-            self._first_live_seq = self._first_live_seq or event.seq
-            return None if is_abridged(delivery.payload) else event
-        if delivery.topic == self._topics.status and (status := read_message(delivery.payload, DaemonStatus)):
-            await self._note_status(status)
-        return None
+    def _note_event(self, delivery: Delivery) -> Event | None:
+        if not delivery.topic.startswith(self._under_events) or delivery.retained:
+            return None
+        try:
+            event = decode_event(delivery.payload)
+        except (ValueError, RecursionError, msgspec.MsgspecError):
+            # Rubbish, or a type from a later release: the daemon's page tells which.
+            self._unsure = True
+            return None
+        if event.seq > self._heard_seq:
+            self._heard_seq = event.seq
+        self._first_live_seq = self._first_live_seq or event.seq
+        return None if is_abridged(delivery.payload) else event
 
-    async def _note_status(self, status: DaemonStatus) -> None:
+    async def _note_status(self, delivery: Delivery) -> None:
+        if not (status := read_message(delivery.payload, DaemonStatus)):
+            return
         before, self._status = self._status, status
         if not status.online:
             self._unsure = True
@@ -265,15 +268,17 @@ class Follower:
         fits: Callable[[Answer], bool],
     ) -> Answer | None:
         """None if the daemon goes offline first. An answer that does not fit was to an earlier request."""
-        pause_seconds = FIRST_RETRY_SECONDS
+        pause_seconds, replies = FIRST_RETRY_SECONDS, self._topics.catch_up_replies(request.reply)
         while True:
             await connection.publish(self._topics.catch_up_requests, msgspec.json.encode(request))
             deadline = time.monotonic() + pause_seconds
             while (left_seconds := deadline - time.monotonic()) > 0:
                 answer = None
                 for delivery in await connection.receive(5_000, left_seconds):
-                    if delivery.topic != self._topics.catch_up_replies(request.reply):
-                        await self._note(delivery)
+                    if delivery.topic == self._status_topic:
+                        await self._note_status(delivery)
+                    elif delivery.topic != replies:
+                        self._note_event(delivery)
                     elif (message := read_message(delivery.payload, kind)) and fits(message):
                         answer = message
                 if answer or not self._status.online:

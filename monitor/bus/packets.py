@@ -66,6 +66,8 @@ def _length(value: int) -> bytes:
 
 def _read_length(data: bytes, place: int) -> tuple[int, int]:
     """Such an integer, and the place after it."""
+    if (value := data[place]) < 0x80:
+        return value, place + 1
     value = 0
     for shift in (0, 7, 14, 21):
         byte = data[place]

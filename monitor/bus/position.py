@@ -38,7 +38,7 @@ class PositionFile:
     def move(self, book: str, seq: int) -> None:
         """Saved a few times a second at most; a crash repeats the events since, and never skips one."""
         self._place = Place(book, seq)
-        if time.monotonic() - self._saved_at > _SAVE_SECONDS:
+        if self._file is not None and time.monotonic() - self._saved_at > _SAVE_SECONDS:
             self.save()
 
     def save(self) -> None:

@@ -69,7 +69,7 @@ class Publisher:
                     self._strike(*alone)
                 raise
             else:
-                self._taken_parents.update(_parent(topic) for topic, _ in pairs)
+                self._taken_parents |= {_parent(topic) for topic, _ in pairs}
             if alone:
                 del self._strikes[alone[0]]
             return refusals

@@ -98,7 +98,7 @@ class Outbox:
             if len(rows) > 1:
                 self._lost_through_seq, self._part_size = rows[-1].seq, max(len(rows) // PARTS, 1)
             raise
-        for kind, count in (counts := Counter(row.type for row in rows)).items():
+        for kind, count in (counts := Counter([row.type for row in rows])).items():
             self._metrics.published.labels(kind).inc(count)
         if "day_closed" in counts:
             self._last_day = next(row.day for row in reversed(rows) if row.type == "day_closed")
@@ -107,23 +107,30 @@ class Outbox:
 
     async def _publish_events(self, bus: Connection, rows: list[events.Stored]) -> None:
         """One that the broker refuses is passed over. Subscribers see the gap in `seq`, and fetch it."""
-        packet_bytes, pairs = self._publisher.packet_bytes(bus), []
-        for row in rows:
-            topic, payload = self._topics.event(row.type, row.account), row.payload.encode()
-            if len(payload) > (room_bytes := room(packet_bytes, topic)):
-                log.warning(
-                    "an event is too large for the broker, and is sent abridged",
-                    seq=row.seq,
-                    topic=topic,
-                    event_bytes=len(payload),
-                    packet_bytes=packet_bytes,
-                )
-                self._metrics.abridged.inc()
-                payload = abridge(payload, room_bytes)
-            pairs.append((topic, payload))
+        packet_bytes = self._publisher.packet_bytes(bus)
+        topics = [self._topics.event(row.type, row.account) for row in rows]
+        payloads = [row.payload.encode() for row in rows]
+        if max(map(len, payloads)) > room(packet_bytes, max(topics, key=len)):
+            payloads = [
+                self._to_fit(packet_bytes, *each) for each in zip(rows, topics, payloads, strict=True)
+            ]
+        pairs = list(zip(topics, payloads, strict=True))
         if refusals := await self._publisher.send(bus, pairs):
             seqs = [msgspec.json.decode(each.payload)["seq"] for each in refusals[:_NAMED_EVENTS]]
             self._tell_refused("events, which can still be fetched", refusals, seqs=seqs)
+
+    def _to_fit(self, packet_bytes: int, row: events.Stored, topic: str, payload: bytes) -> bytes:
+        if len(payload) <= (room_bytes := room(packet_bytes, topic)):
+            return payload
+        log.warning(
+            "an event is too large for the broker, and is sent abridged",
+            seq=row.seq,
+            topic=topic,
+            event_bytes=len(payload),
+            packet_bytes=packet_bytes,
+        )
+        self._metrics.abridged.inc()
+        return abridge(payload, room_bytes)
 
     async def _publish_status(self, bus: Connection, online: bool = True) -> None:
         self._packet_bytes = self._publisher.packet_bytes(bus)

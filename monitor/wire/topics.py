@@ -16,6 +16,8 @@ def account_level(account: str | None) -> str:
     """Percent-encode all but letters, digits, `_` and `-`. NATS gives meaning to `.`, `*` and `>` too."""
     if account is None:
         return NO_ACCOUNT
+    if account.isascii() and account.isalnum():
+        return account
     if account == NO_ACCOUNT:
         return "%5F"
     return _UNSAFE.sub(lambda run: "".join(f"%{byte:02X}" for byte in run[0].encode()), account)
