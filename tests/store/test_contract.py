@@ -13,7 +13,7 @@ from monitor.market.days import day_of
 from monitor.research.replay.run import Replay
 from monitor.service.verify import verify
 from monitor.settings import Settings
-from monitor.store import events, inbox, journal, pages, schema, upkeep
+from monitor.store import bulk, events, inbox, journal, pages, schema, upkeep
 from monitor.store.database import Store, StoreError, StoreInUse
 from tests.ledgers import Books, messages_of
 from tests.markets import BUSY, busy_market
@@ -298,3 +298,11 @@ def test_a_store_from_a_newer_version_is_refused_untouched(plain):
         with pytest.raises(MonitorError, match="written by a newer version"):
             attempt()
     assert (plain.store.path and plain.store.path.read_bytes()) == before
+
+
+@pytest.mark.parametrize("count", [450, 1_000])
+def test_rows_are_all_stored_wherever_a_statement_ends(plain, count):
+    rows = [(f"L{number}", number) for number in range(count)]
+    with plain.ledger._writer.transaction() as connection:
+        bulk.insert_rows(connection, schema.foreign_loans, ("loan", "booked_day"), iter(rows))
+        assert sorted(map(tuple, connection.execute(sa.select(schema.foreign_loans)))) == sorted(rows)
