@@ -285,7 +285,7 @@ class Ledger(KeptBook):
 
     def _close(self, open_day: OpenDay, doubt: Doubt | None = None) -> None:
         started = time.monotonic()
-        with self._writer.transaction() as connection:
+        with self._writer.transaction(urgent=True) as connection:
             entry = new_day.begin(self, connection, open_day, doubt)
             stages = new_day.stages_of(self, connection, entry, recording.record)
             alerts = next(stages)
