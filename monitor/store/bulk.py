@@ -8,8 +8,11 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import Connection, Table
 
+from monitor.store import repertoire
+
 ROWS_AT_A_TIME = 20_000
 VALUES_IN_A_LIST = 900
+_POSTGRES_TYPES = {sa.Text: "text", sa.Integer: "int4", sa.BigInteger: "int8", sa.LargeBinary: "bytea"}
 
 
 def _cursor(connection: Connection, name: str | None = None) -> Any:
@@ -32,7 +35,11 @@ def insert_rows(
         if _is_sqlite(connection):
             _insert_in_runs(cursor, table, names, iter(rows))
         else:
-            with cursor.copy(f"COPY {table.name} ({_listed(names)}) FROM STDIN") as copy:
+            # Binary is quicker, but would go round the escaping that a narrow encoding needs.
+            form = "text" if repertoire.narrow_encoding(connection) else "binary"
+            with cursor.copy(f"COPY {table.name} ({_listed(names)}) FROM STDIN (FORMAT {form})") as copy:
+                if form == "binary":
+                    copy.set_types([_POSTGRES_TYPES[type(table.c[name].type)] for name in names])
                 for row in rows:
                     copy.write_row(row)
 
@@ -80,6 +87,9 @@ def select_rows(
     compiled = query.compile(connection, compile_kwargs={"render_postcompile": True})
     values = compiled.construct_params()
     ordered = [values[name] for name in compiled.positiontup or ()] if compiled.positional else values
+    if not _is_sqlite(connection):
+        # Or else it is planned to give its first row soon, which may mean walking a whole table in order.
+        connection.exec_driver_sql("SET LOCAL cursor_tuple_fraction = 1")
     with _cursor(connection, f"rows_{id(compiled)}") as cursor:
         cursor.execute(str(compiled), ordered)
         while rows := cursor.fetchmany(size):

@@ -40,6 +40,8 @@ _SERVER_DEFAULTS = {
     "tcp_keepalives_count": "3",
     "client_connection_check_interval": "1000",
 }
+# The usual compression of large values would take a third of a large day.
+_WRITER_DEFAULTS = {"default_toast_compression": "lz4"}
 _VARIABLES = {"connect_timeout": "PGCONNECT_TIMEOUT", "target_session_attrs": "PGTARGETSESSIONATTRS"}
 _PULSE = "margin-monitor pulse of "
 
@@ -99,7 +101,8 @@ class Server:
     def lock(self, connection: Connection, wait_seconds: float, busy_seconds: float) -> bool:
         """Take the book's lock for the life of the connection. False if a writer that is alive has it."""
         with _autocommit(connection):
-            _configure(connection, _SERVER_DEFAULTS | {"lock_timeout": f"{busy_seconds * 1000:.0f}"})
+            waiting = {"lock_timeout": f"{busy_seconds * 1000:.0f}"}
+            _configure(connection, _SERVER_DEFAULTS | _WRITER_DEFAULTS | waiting)
             [(home, current)] = connection.execute(_SCHEMAS).fetchall()
             if home is None:
                 raise InputError(
@@ -199,7 +202,7 @@ def _answers(connection: Connection, seconds: float) -> bool:
 
 
 def _configure(connection: Connection, defaults: dict[str, str]) -> None:
-    """An older server lacks some of these, and one on Windows refuses some."""
+    """An older server lacks some of these, and one on Windows, or built without LZ4, refuses some."""
     query = "SELECT set_config(name, %s, false) FROM pg_settings WHERE name = %s AND source <> 'client'"
     for name, value in defaults.items():
         with contextlib.suppress(psycopg.errors.InvalidParameterValue):

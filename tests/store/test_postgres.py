@@ -198,3 +198,18 @@ def test_an_existing_book_opens_in_any_encoding_and_rejects_what_it_cannot_hold(
         upkeep.back_up(books.store, tmp_path / "backup")
     with Store.file(tmp_path / "backup") as backup, backup.read() as connection:
         assert sorted(inbox.digests(connection, ["Zoë", "张三"])) == held
+
+
+def test_a_days_inputs_are_found_without_reading_every_earlier_one(postgres_url):
+    with store_at(postgres_url) as store, store.writer() as writer, writer.transaction() as connection:
+        for day in range(1, 51):
+            inputs = [inbox.Input(f"{day}-{n}", "instructions", day, "x" * 200) for n in range(400)]
+            inbox.add(connection, inputs)
+            inbox.claim(connection, day, ["instructions"], None, day)
+    with psycopg.connect(postgres_url, autocommit=True) as connection:
+        connection.execute("VACUUM ANALYZE inbox")
+    with store_at(postgres_url) as store, store.opened().read() as connection:
+        connection.exec_driver_sql("SET LOCAL enable_seqscan = off")  # As on a table of real size.
+        assert len(list(inbox.claimed(connection, 50, "instructions"))) == 400
+        counts = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'inbox'"
+        assert connection.exec_driver_sql(counts).scalar() < 2_000
