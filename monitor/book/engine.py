@@ -177,7 +177,7 @@ class Engine:
 
     def _summarise(self, closing: Closing, day: Day, moves: Moves) -> None:
         names = self.book.symbols
-        orders = (each for each in day.instructions if isinstance(each, CloseDay) and each.date == day.date)
+        orders = (each for each in day.instructions if type(each) is CloseDay and each.date == day.date)
         order = next((each for each in orders if not each.discard), None)
         closing.events.add(
             DayClosed,

@@ -1,6 +1,7 @@
 """`replay`."""
 
 import gc
+import os
 from typing import Annotated
 
 import typer
@@ -36,6 +37,8 @@ def replay(
     """Run loans or accounts through history with the daemon's own cycle. It needs no broker."""
     # The libraries, the inputs and the outcomes stay to the end, so the collector has little to find.
     gc.set_threshold(200_000, 50, 100)
+    # Otherwise numpy's idle threads, one for each core, spin for a while before they sleep.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     from monitor.files.days import read_inputs
     from monitor.notices.wording import counted
     from monitor.research.replay.files import refuse_to_overwrite, replay_into

@@ -101,13 +101,18 @@ class StoredCloses:
                 self._stored = StoredColumns(_TYPES, self._batch_rows)
                 self._sort(heap.batches(kept, self._batch_rows), first_days, bounds)
         self._names = np.array(names, object)
+        self._last: Closes | None = None  # Most days have the symbols of the day before.
         self.spans: dict[int, slice] = {}
         self.priced: set[str] = set()
         self._merge(bounds, heap)
 
     def closes(self, span: slice) -> Closes:
         columns = self._stored.read(span.start, span.stop, "symbol", *FIGURES)
-        return Closes.listed(self._names, columns.pop("symbol"), *columns.values())
+        places, last = columns.pop("symbol"), self._last
+        if last and last.listing and np.array_equal(last.listing.places, places):
+            return Closes(last.symbols, *columns.values(), listing=last.listing)
+        self._last = Closes.listed(self._names, places, *columns.values())
+        return self._last
 
     def _runs_of_days(self, counts: dict[int, int]) -> tuple[list[int], list[int]]:
         """Whole days, about a batch of rows at a time: each run's first day, and the rows between runs."""

@@ -91,7 +91,9 @@ class History:
         self._count[heir] = self._count[symbol]
 
     def scale(self, symbol: int, before_day: int, factor: float) -> None:
-        self._factor[self._day[:, symbol] < before_day, symbol] *= factor
+        used = self._count.item(symbol)  # Until the ring is full, the later slots are empty.
+        factors = self._factor[:used, symbol]
+        np.multiply(factors, factor, out=factors, where=self._day[:used, symbol] < before_day)
 
     def windows(self, symbols: Ints) -> tuple[Floats, Ints]:
         """A row a symbol of its last `depth` adjusted closes, oldest first; and how many each holds."""

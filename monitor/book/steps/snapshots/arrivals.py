@@ -29,7 +29,7 @@ class Snapshots:
 
     def __init__(self, closing: Closing, day: Day) -> None:
         self._closing, self._book, self._day = closing, closing.book, day
-        self._listed = [each for each in day.instructions if isinstance(each, Snapshot)]
+        self._listed = [each for each in day.instructions if type(each) is Snapshot]
         days = closing.market.days
         self._last_close = days[-2] if len(days) > 1 else None
         self._refused: list[tuple[str, str, str]] = []
