@@ -14,7 +14,7 @@ from monitor.book.state.movements import FIELD, Cause, Movements
 from monitor.book.state.table import NEVER
 from monitor.book.state.tables import NOT_SET, Contracts, Holdings, Kind, Origin
 from monitor.book.steps.new_symbols import receive
-from monitor.book.steps.plain_actions import apply_plain, apply_to_bought, plain_among
+from monitor.book.steps.plain_actions import apply_plain, plain_among
 from monitor.market.actions import Adjustment
 from monitor.market.days import date_of
 from monitor.market.market import Moves
@@ -65,8 +65,6 @@ def _apply(closing: Closing, adjustments: list[Adjustment]) -> None:
         later = [each for each in known if each.ex_day > adjustment.ex_day and each not in to_come]
         for table, rows_of in found:
             rows, changes = rows_of[adjustment.symbol], dict[int, list[Change]]()
-            if rows and table is book.holdings and adjustment.symbol in done and not later:
-                rows = apply_to_bought(closing, adjustment, rows)
             if rows and adjustment.ex_day <= closing.previous_day and not adjustment.ends:
                 changes = _changes_since(book, table, adjustment.ex_day, rows)
             for row in rows:

@@ -1,4 +1,4 @@
-"""Step 1: a day's ordinary dividends and splits, for many accounts or loans at once."""
+"""Step 1: a day's ordinary dividends and splits, for all accounts that stand alone at once."""
 
 from collections import Counter
 from functools import partial
@@ -71,38 +71,6 @@ def apply_plain(closing: Closing, actions: list[Adjustment]) -> None:
     held = held.take(np.lexsort((holdings.origin[held.rows], holdings.client[held.rows])))
     closing.told_after_calls += [partial(_tell, closing, holdings, actions, held)]
     closing.told_after_calls += [partial(_tell, closing, contracts, actions, owed)]
-
-
-def apply_to_bought(closing: Closing, action: Adjustment, holding_rows: list[int]) -> list[int]:
-    """To the shares that loans bought, among those rows. Return the other rows."""
-    book, (accounts, contracts, holdings) = closing.book, closing.book.tables
-    given = np.array(holding_rows)
-    rows = given[is_bought := holdings.origin[given] == Origin.BOUGHT]
-    is_owed = contracts.opened_day[holdings.contract_row[rows]] < action.ex_day
-    rows = rows[is_owed & (accounts.stated_day[holdings.account_row[rows]] < action.ex_day)]
-    loan_rows, before = holdings.contract_row[rows].astype(np.int64), holdings.shares[rows]
-    after, cash_cents = entitlements(before, *np.array([[action.split], [action.price], [action.dividend]]))
-    book.log.because(Cause.ACTION)
-    holdings.shares[rows] = after
-    if (moved := before != after).any():
-        dated = np.full(moved.sum(), action.ex_day)
-        book.log.note(holdings, "shares", rows[moved], before[moved], after[moved], dated=dated)
-    book.cash.add_each(loan_rows, cash_cents)
-
-    same: dict[str, Any] = {"symbol": book.symbols[action.symbol], "ex_date": date_of(action.ex_day)}
-    same |= {"dividend": action.dividend, "split": action.split, "implied": action.implied, "pledged": False}
-    if action.pay_day > action.ex_day:
-        same["pay_date"] = date_of(action.pay_day)
-        for row, shares in zip(rows.tolist(), before.tolist(), strict=True):
-            book.keep_unpaid(row, to_cents(shares * action.dividend), action.pay_day)
-    loans, about = contracts.loan[loan_rows].tolist(), "\0{symbol}\0{ex_date}\0{pledged}".format_map(same)
-    columns = {name: [value] * len(rows) for name, value in same.items()}
-    columns |= {"account": book.clients.of(holdings.client[rows]), "loan": loans}
-    columns |= {"previous_shares": before.tolist(), "shares": after.tolist()}
-    columns["cash_added"] = (cash_cents / 100).tolist()
-    closing.events.add_many(CorporateAction, [loan + about for loan in loans], columns)
-    others: list[int] = given[~is_bought].tolist()
-    return others
 
 
 def _change_shares(
