@@ -1,5 +1,8 @@
 """What the daemon keeps in memory of a stored book."""
 
+import contextlib
+import ctypes
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,8 @@ from monitor.service.learnt import Learnt
 from monitor.service.open_days import OpenDays
 from monitor.settings import Settings
 from monitor.store import events, journal, pages
+
+_LEAST_LARGE = 1_000
 
 
 class KeptBook:
@@ -53,6 +58,18 @@ class KeptBook:
         """One that is as the store has it."""
         self.engine, engine.last_seq = engine, last_seq
         self.snapshot = engine.snapshot()
+
+    @property
+    def is_large(self) -> bool:
+        least = max(self.settings.store.early_alerts_from, _LEAST_LARGE)
+        return self.engine.book.contracts.count_open() >= least
+
+    def shrink(self) -> None:
+        """glibc keeps what a thread has freed for that thread, so the peaks of all of them would add up."""
+        if self.is_large:
+            gc.collect()
+            with contextlib.suppress(AttributeError, OSError, TypeError):  # Other C libraries lack it.
+                ctypes.CDLL(None).malloc_trim(0)
 
     def holds(self, connection: Connection) -> Holds:
         def announce(kind: type[Event], day: int, **fields: Any) -> Event:

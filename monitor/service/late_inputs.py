@@ -68,6 +68,7 @@ def _makes_whole(kept: KeptBook, connection: Connection, known: Day, changed: Cl
 def run_again(kept: KeptBook, connection: Connection, entry: journal.Entry) -> None:
     book = kept.engine.book
     told, records, engine = Rerun(connection, book, entry, kept.learnt).apply()
+    kept.shrink()
     recording.record(connection, told)
     history.replace(connection, records, book, entry.number)
     pages.save(connection, kept.snapshot.book, book, kept.settings.shard)

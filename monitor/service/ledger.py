@@ -31,7 +31,6 @@ from monitor.store.past_book import with_holidays
 from monitor.wire.messages import Receipt
 
 _FIRST_CALLS = 100
-_LEAST_LARGE = 1_000
 LATE_QUIET_SECONDS = 2.0
 
 
@@ -115,7 +114,7 @@ class Ledger(KeptBook):
         ready, heard_at = self.open_days.ready(self.last_day), self.open_days.late_heard_at
         # A large book's correction takes seconds. So it lets calls go first, and waits for all of a feed.
         must_wait = (
-            self._is_large
+            self.is_large
             and heard_at is not None
             and (ready or time.monotonic() < heard_at + LATE_QUIET_SECONDS)
         )
@@ -126,12 +125,6 @@ class Ledger(KeptBook):
                 if self._admits(ready):
                     self._close(ready)
         return bool(ready)
-
-    @property
-    def _is_large(self) -> bool:
-        return self.engine.book.contracts.count_open() >= max(
-            self.settings.store.early_alerts_from, _LEAST_LARGE
-        )
 
     def close_through(self, last: int) -> None:
         """At the cut-off: close every open day up to `last` with what it has, unless it must be held."""
@@ -307,6 +300,7 @@ class Ledger(KeptBook):
         del self.open_days.days[open_day.day]
         self._review_holds()
         self._tell(time.monotonic() - started)
+        self.shrink()
         if self.learnt.is_behind(len(self.engine.market.days)):
             with self._writer.transaction(changes=False) as connection:
                 self.relearn(connection)
@@ -355,6 +349,7 @@ class Ledger(KeptBook):
             if entry is not None:
                 self._review_holds()
                 self._tell()
+                self.shrink()
         return self.open_days.late_heard_at is not None
 
     def _tell(self, closing_seconds: float | None = None) -> None:

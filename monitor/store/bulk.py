@@ -12,6 +12,7 @@ from monitor.store import repertoire
 
 ROWS_AT_A_TIME = 20_000
 VALUES_IN_A_LIST = 900
+_BLOBS_IN_A_RUN = 16
 _POSTGRES_TYPES = {sa.Text: "text", sa.Integer: "int4", sa.BigInteger: "int8", sa.LargeBinary: "bytea"}
 
 
@@ -33,7 +34,7 @@ def insert_rows(
 ) -> None:
     with _cursor(connection) as cursor:
         if _is_sqlite(connection):
-            _insert_in_runs(cursor, table, names, iter(rows))
+            _insert_in_runs(cursor, table, names, iter(rows), VALUES_IN_A_LIST // len(names))
         else:
             # Binary is quicker, but would go round the escaping that a narrow encoding needs.
             form = "text" if repertoire.narrow_encoding(connection) else "binary"
@@ -44,17 +45,21 @@ def insert_rows(
                     copy.write_row(row)
 
 
-def _insert_in_runs(cursor: Any, table: Table, names: Sequence[str], rows: Iterator[Sequence[Any]]) -> None:
+def _insert_in_runs(
+    cursor: Any, table: Table, names: Sequence[str], rows: Iterator[Sequence[Any]], most: int, end: str = ""
+) -> None:
     """Many rows to a statement, since each statement lets go of the interpreter and waits to get it back.
 
     FAIL spares SQLite a journal for each. There are only two sizes, as each size keeps its last values.
     """
-    one, most = f"({', '.join('?' * len(names))})", VALUES_IN_A_LIST // len(names)
-    start = f"INSERT OR FAIL INTO {table.name} ({_listed(names)}) VALUES "
-    full = start + ", ".join([one] * most)
+    start, one = (
+        f"INSERT OR FAIL INTO {table.name} ({_listed(names)}) VALUES",
+        f"({', '.join('?' * len(names))})",
+    )
+    full = f"{start} {', '.join([one] * most)} {end}"
     while len(run := list(islice(rows, most))) == most:
         cursor.execute(full, list(chain.from_iterable(run)))
-    cursor.executemany(start + one, run)
+    cursor.executemany(f"{start} {one} {end}", run)
 
 
 def replace_blobs(connection: Connection, table: Table, rows: Sequence[Sequence[Any]]) -> None:
@@ -62,11 +67,8 @@ def replace_blobs(connection: Connection, table: Table, rows: Sequence[Sequence[
     *keys, value = names = table.c.keys()
     if _is_sqlite(connection):
         with _cursor(connection) as cursor:
-            cursor.executemany(
-                f"INSERT INTO {table.name} VALUES ({', '.join('?' * len(names))}) "
-                f'ON CONFLICT ({_listed(keys)}) DO UPDATE SET "{value}" = excluded."{value}"',
-                rows,
-            )
+            end = f'ON CONFLICT ({_listed(keys)}) DO UPDATE SET "{value}" = excluded."{value}"'
+            _insert_in_runs(cursor, table, names, iter(rows), _BLOBS_IN_A_RUN, end)
     else:
         delete_rows(connection, table, [row[:-1] for row in rows])
         insert_rows(connection, table, names, rows)

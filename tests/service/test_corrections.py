@@ -261,7 +261,7 @@ def test_past_undo_days_only_history_is_corrected_and_a_late_action_applies_on_t
 
 
 def test_a_large_books_correction_waits_for_the_days_calls(tmp_path, monkeypatch):
-    monkeypatch.setattr("monitor.service.ledger._LEAST_LARGE", 1)
+    monkeypatch.setattr("monitor.service.kept_book._LEAST_LARGE", 1)
     monkeypatch.setattr("monitor.service.ledger.LATE_QUIET_SECONDS", 0)
     first = ({"X": 10, "Y": 10}, opening(), opening("L2", "B", "Y"))
     with Books(tmp_path, settings().changed(store={"early_alerts_from": 1})) as books:
