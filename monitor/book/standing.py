@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor.arrays import Columns, Floats, Ints, Smalls
+from monitor.arrays import Columns, Flags, Floats, Ints, Smalls
 from monitor.book.available import available_margin, withdrawable
 from monitor.book.engine import Engine
 from monitor.book.money import whole
@@ -23,6 +23,15 @@ STATES: tuple[State, ...] = get_args(State)
 OK, WARNING, BREACH, HELD, CALLED, DEFERRED = range(len(STATES))
 
 CLIENTS_AT_A_TIME = 50_000
+
+
+def awaits_fill(value: Valuation) -> Flags:
+    """Its call has run out, and it has something that the broker can sell, buy back or pay with."""
+    accounts = value.accounts
+    run_out = accounts.is_called() & (accounts.due_session <= value.book.session)
+    can_act = (accounts.deferred == 0) & ~value.held & ((value.assets >= 0.5) | (value.sums.shorts > 0))
+    ordered: Flags = run_out & can_act & (value.rules.liquidation.mode == "order")
+    return ordered
 
 
 def states_of(value: Valuation) -> NDArray[np.int8]:

@@ -19,6 +19,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from monitor.book.engine import Engine
+from monitor.book.standing import awaits_fill
 from monitor.book.state.tables import Kind
 from monitor.desk.queries.evening import Evenings
 from monitor.desk.view import View
@@ -93,12 +94,11 @@ class Metrics(Collector):
         yield "open_loans", "Loans that have not ended.", is_open.sum()
         yield "open_calls", "Calls that are neither cured nor sold.", book.accounts.is_called().sum()
         yield "deferred_sales", "Loans whose sale is overdue.", np.count_nonzero(contracts.deferred)
-        accounts = book.accounts
+        called = engine.value(np.flatnonzero(book.accounts.is_called()))
         yield (
             "ordered_sales",
             "Accounts whose call has run out, and that wait for a fill.",
-            np.count_nonzero(accounts.is_called() & (accounts.due_session <= book.session))
-            * (engine.rules.liquidation.mode == "order"),
+            awaits_fill(called).sum(),
         )
         owed = contracts.symbol[(contracts.kind == Kind.SHORT) & (contracts.shares > 0)]
         yield "unpriced_shorts", "Shorts whose debt is a guess.", np.isnan(market.board["price"][owed]).sum()

@@ -7,10 +7,12 @@ import io
 import json
 
 import pytest
+from prometheus_client import generate_latest
 
 from monitor.book.day import Day
 from monitor.desk.queries import stress
 from monitor.market.closes import Closes
+from monitor.service.health import Metrics
 from tests.commands import run_command
 from tests.desk.support import BROKER, BROKER_PRICES, broker_days, day, stated
 from tests.scenario import Scenario, contract, for_account, opening, snapshot, trade
@@ -120,6 +122,23 @@ def test_a_call_shows_the_lots_last_ordered(broker_desk):
     points = broker_desk.get("history", account="bull", loan="F1")["points"]
     assert [each["marks"] for each in points] == [["margin_warning"], ["margin_call"], [], []]
     assert [round(each["ratio"], 2) for each in points] == [1.4, 1.29, 1.12, 1.12]
+
+
+@pytest.mark.parametrize(
+    ("sold", "close", "state", "lots"),
+    [(14_000, 5, "called", None), (4_000, None, "deferred", None), (4_000, 5, "called", [10_000])],
+    ids=["sold out", "the rest is suspended", "the rest can be sold"],
+)
+def test_an_order_that_was_filled_is_not_shown_again(start_desk, sold, close, state, lots):
+    desk, others = start_desk(**BROKER), {"BBB": 20, "CCC": 5}
+    fill = trade("sell", sold, 5, "AAA", "bull")
+    desk.close(*broker_days(), stated(4, others | ({"AAA": close} if close else {}), fill))
+    [call] = [each for each in desk.get("calls")["items"] if each["account"] == "bull"]
+    assert (call["state"], call["sale_ordered"]) == (state, bool(lots))
+    assert (call["order"] and [each["shares"] for each in call["order"]["lots"]]) == lots
+    assert desk.get("summary")["sales_ordered"] == bool(lots)
+    gauge = f"margin_ordered_sales {float(bool(lots))}"
+    assert gauge in generate_latest(Metrics(desk.view).registry).decode().splitlines()
 
 
 def test_a_stress_fills_the_orders_and_covers_shorts(broker_desk, monkeypatch):

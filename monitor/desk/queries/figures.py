@@ -10,7 +10,7 @@ from monitor.arrays import Columns, Flags, Floats, Ints
 from monitor.book.available import available_margin, withdrawable
 from monitor.book.engine import Engine
 from monitor.book.margin import LEAST_EQUITY_RATIO
-from monitor.book.standing import states_of
+from monitor.book.standing import awaits_fill, states_of
 from monitor.book.state.book import Book
 from monitor.book.state.table import NO_SYMBOL
 from monitor.book.state.tables import Obstacle
@@ -37,7 +37,6 @@ def account_columns(value: Valuation) -> Columns:
     fall, rise = cushions(value)
     unpriced = value.over_contracts(value.contract_unpriced) > 0
     unpriced[holdings.account_row[(value.holding_price == 0) & (holdings.shares > 0)]] = True
-    run_out = accounts.is_called() & (accounts.due_session <= value.book.session)
     return {
         "account": accounts.client,
         "name": accounts.name,
@@ -57,7 +56,7 @@ def account_columns(value: Valuation) -> Columns:
         "requirement": value.sums.requirement(value.rules),
         "available_margin": available_margin(value),
         "withdrawable": withdrawable(value),
-        "sale_ordered": run_out & ~value.held & (value.rules.liquidation.mode == "order"),
+        "sale_ordered": awaits_fill(value),
         "waived_days": np.maximum(accounts.waived_session - value.book.session, 0),
         "unpriced": unpriced,
         "stale": value.stale,

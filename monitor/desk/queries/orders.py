@@ -1,4 +1,4 @@
-"""The sale that was last ordered for a call. The book keeps no order, so it is read from the events."""
+"""The sale that the last close ordered for a call. The book keeps no order, so it is read from the events."""
 
 from typing import Any
 
@@ -13,24 +13,20 @@ from monitor.store.schema import events
 
 
 def add_orders(engine: Engine, store: Store, calls: list[dict[str, Any]]) -> None:
-    if engine.rules.liquidation.mode != "order":
+    """An earlier order may have been filled since. One that stands is made again at each close."""
+    if not (calls := [call for call in calls if call["sale_ordered"]]):
         return
     names, by_loan = sorted({call["account"] for call in calls}), engine.book.scope == "loan"
     orders: dict[tuple[str | None, str | None], SaleOrdered] = {}
-    # The store can be a day ahead of the snapshot.
-    ordered = (events.c.type == "sale_ordered", events.c.day <= engine.book.day)
+    query = sa.select(events.c.payload).where(
+        events.c.type == "sale_ordered", events.c.day == engine.book.day
+    )
     with store.read() as connection:
-        for start in range(0, len(names), bulk.VALUES_IN_A_LIST):
-            theirs = events.c.account.in_(names[start : start + bulk.VALUES_IN_A_LIST])
-            last = sa.select(events.c.account, sa.func.max(events.c.day).label("day")).where(theirs, *ordered)
-            days = last.group_by(events.c.account).subquery()
-            query = sa.select(events.c.payload).join(
-                days, (events.c.account == days.c.account) & (events.c.day == days.c.day)
-            )
-            for event in map(decode_event, connection.scalars(query.where(theirs, *ordered))):
+        for some in bulk.in_lists(names):
+            theirs = query.where(events.c.account.in_(some)).order_by(events.c.seq)
+            for event in map(decode_event, connection.scalars(theirs)):
                 assert isinstance(event, SaleOrdered)
                 orders[event.account, event.loan if by_loan else None] = event
     for call in calls:
-        order = orders.get((call["account"], call["loan"] if by_loan else None))
-        if order and order.date >= call["called"]:
+        if order := orders.get((call["account"], call["loan"] if by_loan else None)):
             call["order"] = msgspec.to_builtins(order)
