@@ -35,7 +35,7 @@ def test_a_small_real_book_is_reconciled_traded_called_and_corrected():
 @pytest.mark.long
 def test_scaling_is_measured_in_accounts_holdings_and_days():
     runs = run_suite(Shape(1, 100, 30), [200], [], ["scaling"], False, lambda *_: None, [200])["scaling"]
-    assert [run["of"] for run in runs] == ["accounts"] * 2 + ["holdings"] * 2 + ["days"]
+    assert [run["of"] for run in runs] == ["accounts"] * 2 + ["holdings"] * 2 + ["days", "calm days"]
     assert all(5 < run["tenfold_inputs"] / run["inputs"] < 15 for run in runs)
 
 

@@ -51,12 +51,18 @@ class Week:
         self._random = np.random.default_rng(shape.seed)
 
     def quiet_day(self) -> Day:
-        return self._day(self.prices, self._random.normal(1, 0.003, len(self.prices)))
+        return self._day(self.prices, self.calm_moves())
+
+    def calm_moves(self) -> Floats:
+        return self._random.normal(1, 0.003, len(self.prices))
 
     def crash_day(self, fallen: Closes) -> Day:
-        """The moves of `fallen`, with ex-dates and trades."""
+        return self.trading_day(fallen.close / fallen.prev_close)
+
+    def trading_day(self, moves: Floats) -> Day:
+        """With ex-dates and trades."""
         actions, references = self.book.actions(self._next_date(), self.prices)
-        day = self._day(to_tick(references, 0.01), fallen.close / fallen.prev_close)
+        day = self._day(to_tick(references, 0.01), moves)
         return replace(day, actions=actions, instructions=list(self.book.trades(day.date, self.prices)))
 
     def _next_date(self) -> dt.date:

@@ -35,11 +35,16 @@ _MOST_RISE = 1.09
 
 @dataclass(frozen=True)
 class Size:
-    """A swing is the days of a crash, and as many that take it back. `times` is as in `RealBook`."""
+    """A swing is the days of a crash, and as many that take it back. `times` is as in `RealBook`.
+
+    No order is filled, so crashes leave ever more of them standing. `calm` days have the same trades and
+    ex-dates, at prices that hardly move.
+    """
 
     accounts: int
     times: int | None = None
     swings: int = 1
+    calm: bool = False
 
 
 class _Meter:
@@ -74,11 +79,12 @@ def measure_scaling(
 ) -> list[dict[str, Any]]:
     """At ten times the holdings, the largest accounts hold nearly every symbol."""
     times = max(shape.symbols // (10 * _MOST_HOLDINGS), 1)
-    usual, wide = Size(accounts), Size(_WIDE_ACCOUNTS, times)
+    usual, wide, calm = Size(accounts), Size(_WIDE_ACCOUNTS, times), Size(accounts, calm=True)
     pairs = [
         ("accounts", accounts, usual, replace(usual, accounts=10 * accounts)),
         ("holdings", _MEAN_HOLDINGS * times, wide, replace(wide, times=10 * times)),
         ("days", 2 * CRASH_DAYS, usual, replace(usual, swings=10)),
+        ("calm days", 2 * CRASH_DAYS, calm, replace(calm, swings=10)),
     ]
     sizes, runs = list(dict.fromkeys(size for pair in pairs for size in pair[2:])), {}
     for done, size in enumerate(sizes):
@@ -96,7 +102,7 @@ def measure_scaling(
             "times": runs[large][0][work] / runs[small][0][work],
         }
         for name, count, small, large in pairs
-        for work in (("days",) if name == "days" else ("snapshots", "days"))
+        for work in (("days",) if large.swings > 1 else ("snapshots", "days"))
     ]
 
 
@@ -117,14 +123,22 @@ def _run(shape: Shape, size: Size) -> tuple[dict[str, float], Counter[str]]:
             (files := Path(folder, str(day.date))).mkdir()
             week.book.write_snapshot(files, day.date)
             meter.close("snapshots", replace(day, snapshots=read_snapshots(files)), week)
-        falls: list[Closes] = []
-        for _ in range(CRASH_DAYS):
-            falls.append(crash_after(ledger.snapshot, shape.seed, size.accounts).closes)
-            meter.close("days", week.crash_day(falls[-1]), week)
-        rises = [
-            Closes.of(each.symbols, np.minimum(each.prev_close, each.close * _MOST_RISE), each.close)
-            for each in falls
-        ]
-        for moves in rises + (falls + rises) * (size.swings - 1):
-            meter.close("days", week.crash_day(moves), week)
+        if size.calm:
+            for _ in range(2 * CRASH_DAYS * size.swings):
+                meter.close("days", week.trading_day(week.calm_moves()), week)
+        else:
+            _swing(meter, ledger, week, shape, size)
     return meter.seconds, meter.inputs
+
+
+def _swing(meter: _Meter, ledger: Ledger, week: Week, shape: Shape, size: Size) -> None:
+    falls: list[Closes] = []
+    for _ in range(CRASH_DAYS):
+        falls.append(crash_after(ledger.snapshot, shape.seed, size.accounts).closes)
+        meter.close("days", week.crash_day(falls[-1]), week)
+    rises = [
+        Closes.of(each.symbols, np.minimum(each.prev_close, each.close * _MOST_RISE), each.close)
+        for each in falls
+    ]
+    for moves in rises + (falls + rises) * (size.swings - 1):
+        meter.close("days", week.crash_day(moves), week)
