@@ -8,7 +8,7 @@ import gc
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -123,22 +123,24 @@ def _run(shape: Shape, size: Size) -> tuple[dict[str, float], Counter[str]]:
             (files := Path(folder, str(day.date))).mkdir()
             week.book.write_snapshot(files, day.date)
             meter.close("snapshots", replace(day, snapshots=read_snapshots(files)), week)
-        if size.calm:
-            for _ in range(2 * CRASH_DAYS * size.swings):
-                meter.close("days", week.trading_day(week.calm_moves()), week)
-        else:
-            _swing(meter, ledger, week, shape, size)
+        for day in _swings(ledger, week, shape, size):
+            meter.close("days", day, week)
     return meter.seconds, meter.inputs
 
 
-def _swing(meter: _Meter, ledger: Ledger, week: Week, shape: Shape, size: Size) -> None:
+def _swings(ledger: Ledger, week: Week, shape: Shape, size: Size) -> Iterator[Day]:
+    """Close each day before taking the next: a fall is fitted to the book as it then stands."""
+    if size.calm:
+        for _ in range(2 * CRASH_DAYS * size.swings):
+            yield week.trading_day(week.calm_moves())
+        return
     falls: list[Closes] = []
     for _ in range(CRASH_DAYS):
         falls.append(crash_after(ledger.snapshot, shape.seed, size.accounts).closes)
-        meter.close("days", week.crash_day(falls[-1]), week)
+        yield week.crash_day(falls[-1])
     rises = [
         Closes.of(each.symbols, np.minimum(each.prev_close, each.close * _MOST_RISE), each.close)
         for each in falls
     ]
     for moves in rises + (falls + rises) * (size.swings - 1):
-        meter.close("days", week.crash_day(moves), week)
+        yield week.crash_day(moves)
