@@ -147,3 +147,12 @@ async def test_discovery_finds_one_and_names_several(tmp_path):
             async with EmbeddedBroker(tmp_path / "two", DEFAULT):
                 with pytest.raises(MonitorError, match=r"several.*--data-dir"):
                     find_broker(DEFAULT, None)
+
+
+async def test_requests_on_two_control_connections_each_get_their_own_answer(embedded):
+    """After a restart, the queue is bounded while the daemon is already rewinding it."""
+    port, login = embedded._control_port, embedded._login
+    async with nats._control(port, login) as bounding, nats._control(port, login) as rewinding:
+        for _ in range(3):
+            assert (await rewinding("CONSUMER.LIST.$MQTT_msgs", ""))["consumers"] == []
+            assert (await bounding("STREAM.INFO.$MQTT_msgs", ""))["config"]["max_bytes"] == nats.QUEUE_BYTES

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable
 from importlib import metadata
 from pathlib import Path
@@ -67,9 +68,10 @@ mqtt {{
 async def _control(port: int, login: dict[str, str]) -> AsyncIterator[Callable[[str, str], Awaitable[Any]]]:
     """Yields a function that makes one request of the broker's own API."""
     reader, writer = await asyncio.open_connection("127.0.0.1", port, limit=16 << 20)
+    inbox = uuid.uuid4().hex  # Every connection that listens on a subject gets the answers sent to it.
 
     async def ask(subject: str, body: str) -> Any:
-        writer.write(f"PUB $JS.API.{subject} answer {len(body)}\r\n{body}\r\n".encode())
+        writer.write(f"PUB $JS.API.{subject} {inbox} {len(body)}\r\n{body}\r\n".encode())
         while not (line := await reader.readuntil()).startswith((b"MSG", b"-ERR")):
             pass
         answer = (
@@ -80,7 +82,7 @@ async def _control(port: int, login: dict[str, str]) -> AsyncIterator[Callable[[
         return answer
 
     with contextlib.closing(writer):
-        writer.write(f"CONNECT {json.dumps({'verbose': False, **login})}\r\nSUB answer 1\r\n".encode())
+        writer.write(f"CONNECT {json.dumps({'verbose': False, **login})}\r\nSUB {inbox} 1\r\n".encode())
         yield ask
 
 
